@@ -1,0 +1,166 @@
+//! The command line.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreMode;
+use datafusion_cli::pool_type::PoolType;
+use datafusion_cli::print_format::PrintFormat;
+use datafusion_cli::print_options::MaxRows;
+
+use crate::files::ReadOptions;
+
+/// A SQL shell that counts over joins without producing the join.
+#[derive(Debug, Parser)]
+#[command(name = "sharpcq", version, args_conflicts_with_subcommands = true)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+
+    #[command(flatten)]
+    pub shell: ShellArgs,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Time a query with and without the extension, and check that the answers agree
+    Bench(BenchArgs),
+}
+
+#[derive(Debug, Args)]
+pub struct ShellArgs {
+    /// Run these statements, then exit
+    #[arg(short, long, value_name = "SQL", num_args = 1..)]
+    pub command: Vec<String>,
+
+    /// Run these scripts, before any -c, then exit
+    #[arg(short, long, value_name = "SCRIPT", num_args = 1..)]
+    pub file: Vec<PathBuf>,
+
+    /// Run these scripts first, in place of ~/.datafusionrc
+    #[arg(short, long, value_name = "SCRIPT", num_args = 0.., conflicts_with = "file")]
+    pub rc: Option<Vec<PathBuf>>,
+
+    /// How results are printed
+    #[arg(long, value_enum, default_value_t = PrintFormat::Automatic)]
+    pub format: PrintFormat,
+
+    /// Leave out row counts and timings
+    #[arg(short, long)]
+    pub quiet: bool,
+
+    /// Rows shown in the table format: a number, or "inf"
+    #[arg(long, value_name = "ROWS", default_value = "40")]
+    pub maxrows: MaxRows,
+
+    /// Highlight SQL at the prompt
+    #[arg(long)]
+    pub color: bool,
+
+    /// Report requests to object stores: disabled, summary or trace
+    #[arg(long, value_name = "MODE", default_value_t = InstrumentedObjectStoreMode::Disabled)]
+    pub object_store_profiling: InstrumentedObjectStoreMode,
+
+    #[command(flatten)]
+    pub session: SessionArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct BenchArgs {
+    /// The queries to time
+    #[arg(value_name = "QUERY", required_unless_present = "command")]
+    pub queries: Vec<String>,
+
+    /// Another way to give a query
+    #[arg(short, long, value_name = "QUERY")]
+    pub command: Vec<String>,
+
+    /// Run this script first, to create tables or change settings
+    #[arg(short, long, value_name = "SCRIPT")]
+    pub file: Vec<PathBuf>,
+
+    /// Run this as the naive plan, for a query that stock DataFusion refuses
+    #[arg(long, value_name = "QUERY")]
+    pub naive_query: Option<String>,
+
+    /// Cut the naive plan off after this long
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
+    pub time_limit: Duration,
+
+    /// Cut the naive plan off at this much memory, unless -m sets a limit for both plans
+    #[arg(long, value_name = "SIZE", default_value = "4g", value_parser = size)]
+    pub naive_memory: usize,
+
+    /// Report the median of this many runs; a plan that takes over two seconds runs once
+    #[arg(long, default_value = "3")]
+    pub runs: NonZeroUsize,
+
+    /// Print JSON instead of a table
+    #[arg(long)]
+    pub json: bool,
+
+    #[command(flatten)]
+    pub session: SessionArgs,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Tables and resources")]
+pub struct SessionArgs {
+    /// Make a file a table; repeatable
+    #[arg(long, value_name = "NAME=PATH", value_parser = named_path)]
+    pub table: Vec<(String, String)>,
+
+    /// Make each data file in a directory a table; repeatable
+    #[arg(long, value_name = "DIR")]
+    pub data: Vec<PathBuf>,
+
+    /// Change to this directory first
+    #[arg(short = 'p', long, value_name = "DIR")]
+    pub data_path: Option<PathBuf>,
+
+    /// Rows in a batch
+    #[arg(short, long, value_name = "ROWS")]
+    pub batch_size: Option<NonZeroUsize>,
+
+    /// Memory that queries may reserve, such as 512m or 10g [default: no limit]
+    #[arg(short, long, value_name = "SIZE", value_parser = size)]
+    pub memory_limit: Option<usize>,
+
+    /// How operators share that memory: greedy or fair
+    #[arg(long, value_name = "TYPE", default_value_t = PoolType::Greedy)]
+    pub mem_pool_type: PoolType,
+
+    /// How many of the largest consumers an out-of-memory error lists
+    #[arg(long, value_name = "COUNT", default_value_t = 3)]
+    pub top_memory_consumers: usize,
+
+    /// Disk space that queries may spill to [default: 100g]
+    #[arg(short, long, value_name = "SIZE", value_parser = size)]
+    pub disk_limit: Option<usize>,
+
+    #[command(flatten)]
+    pub read: ReadOptions,
+}
+
+fn named_path(text: &str) -> Result<(String, String), &'static str> {
+    match text.split_once('=') {
+        Some((name, path)) if !name.is_empty() && !path.is_empty() => Ok((name.to_owned(), path.to_owned())),
+        _ => Err("expected NAME=PATH, such as edges=data/edges.csv"),
+    }
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("expected a positive number of seconds")
+}
+
+fn size(text: &str) -> Result<usize, &'static str> {
+    const EXPECTED: &str = "expected a whole number and a unit (b, k, m, g or t), such as 512m";
+    let text = text.to_ascii_lowercase();
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit.strip_suffix('b').unwrap_or(unit));
+    let (count, power) = digits.parse::<usize>().ok().zip(power).ok_or(EXPECTED)?;
+    (0..power).try_fold(count, |bytes, _| bytes.checked_mul(1024)).ok_or("too large")
+}

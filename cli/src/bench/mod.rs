@@ -1,0 +1,54 @@
+//! `sharpcq bench`: the user's own queries, with and without the extension.
+
+mod compare;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use datafusion::common::{config_err, exec_err};
+use datafusion::error::Result;
+
+use self::compare::{Limits, Query};
+use crate::args::BenchArgs;
+use crate::interrupt;
+use crate::progress::{self, Progress};
+use crate::session::Session;
+use crate::shell::{Shell, plannable};
+
+pub async fn run(args: BenchArgs) -> Result<ExitCode> {
+    let finished = interrupt::cancellable(bench(&args)).await.transpose()?;
+    Ok(finished.map_or(ExitCode::from(interrupt::EXIT_STATUS), |()| ExitCode::SUCCESS))
+}
+
+async fn bench(args: &BenchArgs) -> Result<()> {
+    let queries: Vec<_> = args.queries.iter().chain(&args.command).collect();
+    if args.naive_query.is_some() && queries.len() > 1 {
+        return config_err!("--naive-query goes with a single query");
+    }
+    let mut shell = Shell::silent(Session::new(&args.session).await?);
+    for path in &args.file {
+        shell.run_file(path).await?;
+    }
+    if shell.failed {
+        return exec_err!("a set-up statement failed, so nothing was timed");
+    }
+
+    let ctx = &shell.session.ctx;
+    let limits = Limits { runs: args.runs, naive_time: args.time_limit, naive_memory: args.naive_memory };
+    let mut comparisons = Vec::new();
+    for (index, sql) in queries.into_iter().enumerate() {
+        let name = format!("query {}", index + 1);
+        let _progress = Progress::start(&format!("Timing {name}"));
+        // Planning also examines the files that the query names, which is no part of either plan's time.
+        let sql = plannable(&ctx.state(), sql).await?;
+        let naive_sql = plannable(&ctx.state(), args.naive_query.as_ref().unwrap_or(&sql)).await?;
+        let query = Query { name: &name, sql: &sql, naive_sql: &naive_sql };
+        comparisons.push(compare::compare(ctx, &query, &limits, |step| progress::note(step)).await?);
+    }
+
+    let report = match args.json {
+        true => serde_json::to_string_pretty(&comparisons).map_err(io::Error::from)?,
+        false => compare::table(&comparisons)?,
+    };
+    Ok(writeln!(io::stdout(), "{report}")?)
+}

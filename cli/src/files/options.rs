@@ -1,0 +1,130 @@
+//! The options that overrule detection: flags for all files, or a suffix such as `?decimal=comma` for one.
+
+use std::path::{Path, PathBuf};
+
+use clap::builder::BoolishValueParser;
+use clap::{Parser, ValueEnum};
+use datafusion::common::config_datafusion_err;
+use datafusion::error::Result;
+use datafusion_cli::catalog::substitute_tilde;
+use encoding_rs::Encoding;
+
+#[derive(Clone, Debug, Parser)]
+#[command(about = None, next_help_heading = "Reading text files (for one file: 'PATH?option=value&option=value')")]
+pub struct ReadOptions {
+    /// The separator: comma, semicolon, tab, bar, space, or any one character
+    #[arg(long, value_parser = delimiter)]
+    pub delimiter: Option<u8>,
+
+    /// The character set, such as utf-8, utf-16le, windows-1252 or shift_jis
+    #[arg(long, value_parser = encoding)]
+    pub encoding: Option<&'static Encoding>,
+
+    /// Whether the first row holds the column names: yes or no
+    #[arg(long, value_name = "YES|NO", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub header: Option<bool>,
+
+    /// The number of lines above the table
+    #[arg(long, value_name = "LINES")]
+    pub skip: Option<usize>,
+
+    /// How values are quoted [default: double]
+    #[arg(long)]
+    pub quote: Option<Quoting>,
+
+    /// The decimal mark; the other of the two separates thousands
+    #[arg(long)]
+    pub decimal: Option<Decimal>,
+
+    /// Whether 01/02/2024 has the day or the month first
+    #[arg(long)]
+    pub date_order: Option<DateOrder>,
+
+    /// Keep these columns as text, whatever they look like; * for all
+    #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
+    pub text: Vec<String>,
+
+    /// Whether to remove spaces around text values: yes or no [default: no]
+    #[arg(long, value_name = "YES|NO", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub trim: Option<bool>,
+
+    /// What to do with rows of the wrong length [default: stop with an error]
+    #[arg(long)]
+    pub ragged: Option<Ragged>,
+
+    /// What to do with rows of nothing but separators
+    #[arg(long)]
+    pub empty_rows: Option<EmptyRows>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
+pub enum Quoting {
+    #[default]
+    Double,
+    Single,
+    Backslash,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Decimal {
+    Point,
+    Comma,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum DateOrder {
+    Dmy,
+    Mdy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Ragged {
+    Pad,
+    Skip,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum EmptyRows {
+    Keep,
+    Skip,
+}
+
+pub const DELIMITER_NAMES: [(u8, &str); 5] =
+    [(b',', "comma"), (b';', "semicolon"), (b'\t', "tab"), (b'|', "bar"), (b' ', "space")];
+
+impl ReadOptions {
+    /// These options, overruled by the `option=value` pairs of a location's suffix.
+    pub fn with_suffix(&self, suffix: &str) -> Result<Self> {
+        let flags = suffix.split('&').filter(|pair| !pair.is_empty()).map(|pair| format!("--{pair}"));
+        let mut options = self.clone();
+        options.try_update_from(std::iter::once(String::new()).chain(flags)).map_err(|error| {
+            let message = error.to_string();
+            let reason = message.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+            config_datafusion_err!("?{suffix}: {reason}")
+        })?;
+        Ok(options)
+    }
+}
+
+/// Splits a location into its path and its suffix of options.
+pub fn split_location(location: &str) -> (PathBuf, &str) {
+    let (path, suffix) = match location.rsplit_once('?') {
+        Some((path, suffix)) if suffix.contains('=') && !Path::new(location).exists() => (path, suffix),
+        _ => (location, ""),
+    };
+    (if path.starts_with("~/") { substitute_tilde(path.to_owned()).into() } else { path.into() }, suffix)
+}
+
+fn delimiter(text: &str) -> Result<u8, &'static str> {
+    match (DELIMITER_NAMES.iter().find(|(_, name)| *name == text), text.as_bytes()) {
+        (Some((byte, _)), _) | (None, [byte]) if !b"\"\r\n".contains(byte) => Ok(*byte),
+        (_, br"\t") => Ok(b'\t'),
+        _ => Err("expected comma, semicolon, tab, bar, space, or one ASCII character"),
+    }
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or("expected a name such as utf-8, utf-16le or windows-1252")
+}

@@ -1,0 +1,107 @@
+//! The DataFusion session: `datafusion-cli`'s set-up, the extension, and local files as tables.
+
+use std::env;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use datafusion::common::config_datafusion_err;
+use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::logical_expr::ExplainFormat;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_cli::catalog::DynamicObjectStoreCatalog;
+use datafusion_cli::functions::{ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc};
+use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
+use datafusion_cli::pool_type::PoolType;
+use datafusion_sharpcq::SharpCqBuilderExt;
+
+use crate::args::SessionArgs;
+use crate::files::FileSchema;
+
+pub struct Session {
+    pub ctx: SessionContext,
+    pub object_stores: Arc<InstrumentedObjectStoreRegistry>,
+    files: Arc<FileSchema>,
+}
+
+impl Session {
+    pub async fn new(args: &SessionArgs) -> Result<Self> {
+        if let Some(directory) = &args.data_path {
+            env::set_current_dir(directory)
+                .map_err(|error| config_datafusion_err!("{}: {error}", directory.display()))?;
+        }
+        let object_stores = Arc::new(InstrumentedObjectStoreRegistry::new());
+        let runtime = runtime(args).with_object_store_registry(object_stores.clone()).build_arc()?;
+        let state = SessionStateBuilder::new()
+            .with_config(config(args)?)
+            .with_runtime_env(runtime.clone())
+            .with_default_features()
+            .with_sharpcq()
+            .build();
+
+        let ctx = SessionContext::new_with_state(state).enable_url_table();
+        ctx.refresh_catalogs().await?;
+        let catalogs = DynamicObjectStoreCatalog::new(ctx.state().catalog_list().clone(), ctx.state_weak_ref());
+        ctx.register_catalog_list(Arc::new(catalogs));
+
+        let caches = &runtime.cache_manager;
+        ctx.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
+        ctx.register_udtf("metadata_cache", Arc::new(MetadataCacheFunc::new(caches.clone())));
+        ctx.register_udtf("statistics_cache", Arc::new(StatisticsCacheFunc::new(caches.clone())));
+        ctx.register_udtf("list_files_cache", Arc::new(ListFilesCacheFunc::new(caches.clone())));
+
+        let files = FileSchema::install(&ctx, args.read.clone())?;
+        let session = Self { ctx, object_stores, files };
+        for directory in &args.data {
+            session.files.add_directory(directory)?;
+        }
+        for (name, location) in &args.table {
+            session.files.add_table(&session.ctx, name, location).await?;
+        }
+        Ok(session)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        // Cancelled tasks may keep the catalog alive until the process ends.
+        self.files.delete_copies();
+    }
+}
+
+fn config(args: &SessionArgs) -> Result<SessionConfig> {
+    let mut config = SessionConfig::from_env()?.with_information_schema(true);
+    if env::var_os("DATAFUSION_EXPLAIN_FORMAT").is_none() {
+        config.options_mut().explain.format = ExplainFormat::Tree;
+    }
+    if env::var_os("DATAFUSION_FORMAT_NULL").is_none() {
+        config.options_mut().format.null = "NULL".to_owned();
+    }
+    Ok(match args.batch_size {
+        Some(rows) => config.with_batch_size(rows.get()),
+        None => config,
+    })
+}
+
+fn runtime(args: &SessionArgs) -> RuntimeEnvBuilder {
+    let mut runtime = RuntimeEnvBuilder::new();
+    if let Some(bytes) = args.memory_limit {
+        runtime = runtime.with_memory_pool(match args.mem_pool_type {
+            PoolType::Greedy => tracked(GreedyMemoryPool::new(bytes), args.top_memory_consumers),
+            PoolType::Fair => tracked(FairSpillPool::new(bytes), args.top_memory_consumers),
+        });
+    }
+    if let Some(bytes) = args.disk_limit {
+        runtime = runtime.with_max_temp_directory_size(bytes as u64);
+    }
+    runtime
+}
+
+fn tracked(pool: impl MemoryPool, consumers: usize) -> Arc<dyn MemoryPool> {
+    match NonZeroUsize::new(consumers) {
+        Some(consumers) => Arc::new(TrackConsumersPool::new(pool, consumers)),
+        None => Arc::new(pool),
+    }
+}

@@ -1,0 +1,169 @@
+//! The shell: takes statements from the prompt, from scripts and from `-c`, and runs them one by one.
+
+mod prompt;
+mod script;
+mod spelling;
+mod split;
+mod statement;
+
+use std::env;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use datafusion::common::plan_datafusion_err;
+use datafusion::config::Dialect;
+use datafusion::error::{DataFusionError, Result};
+use datafusion_cli::command::{Command, OutputFormat};
+use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
+use datafusion_cli::print_format::PrintFormat;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
+
+use self::script::Script;
+pub use self::spelling::plannable;
+use self::split::{Input, Splitter};
+use crate::args::ShellArgs;
+use crate::interrupt;
+use crate::session::Session;
+
+/// How deep `\i` may nest, which stops a script that includes itself.
+const MAX_INCLUDE_DEPTH: usize = 16;
+
+pub async fn run(args: ShellArgs) -> Result<ExitCode> {
+    let reads_stdin = args.command.is_empty() && args.file.is_empty();
+    let interactive = reads_stdin && io::stdin().is_terminal();
+    let scripts = async {
+        let session = Session::new(&args.session).await?;
+        session.object_stores.set_instrument_mode(args.object_store_profiling);
+        if reads_stdin || args.file.iter().any(|path| is_stdin(path)) {
+            session.ctx.state_ref().write().config_mut().set_extension(Arc::new(StdinCarriesCommands));
+        }
+        let print = PrintOptions {
+            format: args.format,
+            quiet: args.quiet,
+            maxrows: args.maxrows,
+            color: args.color,
+            instrumented_registry: session.object_stores.clone(),
+        };
+        let mut shell = Shell::new(session, print);
+
+        let startup = args.rc.clone().unwrap_or_else(|| default_rc().filter(|_| reads_stdin).into_iter().collect());
+        for path in startup.iter().chain(&args.file) {
+            shell.run_file(path).await?;
+        }
+        for command in &args.command {
+            shell.run_script(Script::from_text(command)).await?;
+        }
+        if reads_stdin && !interactive {
+            shell.run_script(Script::from_stdin()).await?;
+        }
+        Ok::<_, DataFusionError>(shell)
+    };
+    let Some(mut shell) = interrupt::cancellable(scripts).await.transpose()? else {
+        return Ok(ExitCode::from(interrupt::EXIT_STATUS));
+    };
+    if interactive {
+        prompt::run(&mut shell).await?;
+    }
+    Ok(if shell.failed && !interactive { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn default_rc() -> Option<PathBuf> {
+    env::home_dir().map(|home| home.join(".datafusionrc")).filter(|path| path.exists())
+}
+
+fn is_stdin(path: &Path) -> bool {
+    path.to_str().is_some_and(is_stdin_location)
+}
+
+pub struct Shell {
+    pub session: Session,
+    print: PrintOptions,
+    /// Whether results are thrown away instead of printed.
+    silent: bool,
+    /// Whether any statement has failed.
+    pub failed: bool,
+    quit: bool,
+    include_depth: usize,
+}
+
+impl Shell {
+    fn new(session: Session, print: PrintOptions) -> Self {
+        Self { session, print, silent: false, failed: false, quit: false, include_depth: 0 }
+    }
+
+    /// A shell that prints nothing but errors.
+    pub fn silent(session: Session) -> Self {
+        let print = PrintOptions {
+            format: PrintFormat::Table,
+            quiet: true,
+            maxrows: MaxRows::Limited(0),
+            color: false,
+            instrumented_registry: session.object_stores.clone(),
+        };
+        Self { silent: true, ..Self::new(session, print) }
+    }
+
+    pub async fn run_file(&mut self, path: &Path) -> Result<()> {
+        self.run_script(if is_stdin(path) { Script::from_stdin() } else { Script::from_file(path)? }).await
+    }
+
+    /// Runs a script to its end or its `\q`. A failed statement is reported and remembered; the error that this returns
+    /// is that of reading the script.
+    async fn run_script(&mut self, mut script: Script) -> Result<()> {
+        let mut splitter = Splitter::default();
+        while !self.quit {
+            let Some(line) = script.next_line().await? else {
+                let last = splitter.finish(self.dialect());
+                self.run_all(last).await;
+                break;
+            };
+            let complete = splitter.push_line(&line, self.dialect());
+            self.run_all(complete).await;
+        }
+        Ok(())
+    }
+
+    async fn run_all(&mut self, inputs: impl IntoIterator<Item = Input>) {
+        for input in inputs {
+            let outcome = match input {
+                Input::Statement(sql) => statement::run(&self.session.ctx, &sql, &self.print, self.silent).await,
+                Input::Command(command) => self.run_command(&command).await,
+            };
+            if let Err(error) = outcome {
+                eprintln!("{error}");
+                self.failed = true;
+            }
+        }
+    }
+
+    /// Runs a backslash command, given without its backslash.
+    async fn run_command(&mut self, text: &str) -> Result<()> {
+        let unknown = |()| plan_datafusion_err!("'\\{text}' is not a command; '\\?' lists the commands");
+        match text.parse().map_err(unknown)? {
+            Command::Quit => self.quit = true,
+            Command::Include(Some(path)) => self.include(Path::new(&path)).await?,
+            Command::OutputFormat(None) => println!("Output format is {:?}.", self.print.format),
+            Command::OutputFormat(Some(setting)) => {
+                setting.parse::<OutputFormat>().map_err(unknown)?.execute(&mut self.print)?;
+            }
+            command => command.execute(&self.session.ctx, &mut self.print).await?,
+        }
+        Ok(())
+    }
+
+    async fn include(&mut self, path: &Path) -> Result<()> {
+        if self.include_depth == MAX_INCLUDE_DEPTH {
+            return Err(plan_datafusion_err!("{}: scripts are nested over {MAX_INCLUDE_DEPTH} deep", path.display()));
+        }
+        self.include_depth += 1;
+        let outcome = Box::pin(self.run_file(path)).await;
+        self.include_depth -= 1;
+        outcome
+    }
+
+    fn dialect(&self) -> Dialect {
+        self.session.ctx.state_ref().read().config_options().sql_parser.dialect
+    }
+}

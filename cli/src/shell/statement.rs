@@ -1,0 +1,159 @@
+//! Runs one statement and prints its result as `datafusion-cli` does.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use async_trait::async_trait;
+use datafusion::common::plan_err;
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::object_store::ObjectStore;
+use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::spill::get_record_batch_memory_size;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
+use datafusion_cli::cli_context::CliSessionContext;
+use datafusion_cli::exec::exec_from_commands;
+use datafusion_cli::print_format::PrintFormat;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
+use futures::{StreamExt, TryStreamExt, future, stream};
+use url::Url;
+
+use super::spelling::respell;
+use crate::progress::Progress;
+
+/// Runs `sql`, and prints its result unless `silent`.
+pub async fn run(ctx: &SessionContext, sql: &str, print: &PrintOptions, silent: bool) -> Result<()> {
+    let progress = Arc::new(Progress::start("Running"));
+    let mut sql = sql.to_owned();
+    loop {
+        let execution = Execution { ctx, progress: progress.clone(), print: print.clone(), silent };
+        let Err(error) = execution.run(&sql).await else { return Ok(()) };
+        sql = respell(&sql, &error, ctx.state().config_options().sql_parser.dialect).ok_or(error)?;
+    }
+}
+
+struct Execution<'a> {
+    ctx: &'a SessionContext,
+    progress: Arc<Progress>,
+    print: PrintOptions,
+    silent: bool,
+}
+
+impl Execution<'_> {
+    async fn run(mut self, sql: &str) -> Result<()> {
+        let state = self.ctx.state();
+        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        if matches!(statement, Statement::CreateExternalTable(_) | Statement::CopyTo(_)) {
+            // Only `datafusion-cli` knows how to set up the object stores that these name.
+            return exec_from_commands(&self, vec![sql.to_owned()], &self.print).await;
+        }
+
+        let start = Instant::now();
+        let shows_settings =
+            matches!(&statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::ShowVariable { .. }));
+        let plan = state.statement_to_plan(statement).await?;
+        let describes =
+            matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) | LogicalPlan::DescribeTable(_));
+        if shows_settings || describes || self.print.format == PrintFormat::Json {
+            self.print.maxrows = MaxRows::Unlimited;
+        }
+
+        let plan = self.ctx.execute_logical_plan(plan).await?.create_physical_plan().await?;
+        let endless = plan.boundedness().is_unbounded();
+        if endless && plan.pipeline_behavior() == EmissionType::Final {
+            return plan_err!("this query needs the end of its input, but its input never ends");
+        }
+        let task = self.ctx.task_ctx();
+        let batches = execute_stream(plan, task.clone())?;
+        if self.silent {
+            batches.try_for_each(|_| future::ok(())).await
+        } else if endless || matches!(self.print.format, PrintFormat::Csv | PrintFormat::Tsv | PrintFormat::NdJson) {
+            self.print_as_they_come(batches, &task, start).await
+        } else {
+            self.print_at_the_end(batches, &task, start).await
+        }
+    }
+
+    async fn print_as_they_come(
+        self,
+        batches: SendableRecordBatchStream,
+        task: &TaskContext,
+        start: Instant,
+    ) -> Result<()> {
+        let schema = batches.schema();
+        // The header is printed with the first batch, and only if that has rows.
+        let mut batches = batches.try_filter(|batch| future::ready(batch.num_rows() > 0));
+        let progress = self.progress;
+        let batches = stream::poll_fn(move |context| {
+            progress.resume();
+            let polled = batches.poll_next_unpin(context);
+            if polled.is_ready() {
+                progress.pause();
+            }
+            polled
+        });
+        let batches = Box::pin(RecordBatchStreamAdapter::new(schema, batches));
+        self.print.print_stream(batches, start, &task.session_config().options().format).await
+    }
+
+    /// Counts all rows, but keeps only those that will be shown, and one more to show that some are missing.
+    async fn print_at_the_end(
+        mut self,
+        mut batches: SendableRecordBatchStream,
+        task: &TaskContext,
+        start: Instant,
+    ) -> Result<()> {
+        let reservation = MemoryConsumer::new("sharpcq result").register(task.memory_pool());
+        let (mut kept, mut rows) = (Vec::new(), 0);
+        while let Some(batch) = batches.try_next().await? {
+            let beyond_limit = matches!(self.print.maxrows, MaxRows::Limited(limit) if rows > limit);
+            rows += batch.num_rows();
+            if !beyond_limit {
+                reservation.try_grow(get_record_batch_memory_size(&batch))?;
+                kept.push(batch);
+            }
+        }
+        if self.print.format == PrintFormat::Automatic {
+            self.print.format = PrintFormat::Table;
+        }
+        self.progress.pause();
+        self.print.print_batches(batches.schema(), &kept, start, rows, &task.session_config().options().format)
+    }
+}
+
+/// The session as `datafusion-cli` sees it: the same, except that a plan has run, and the spinner is gone, by the time
+/// that it gets the result to print.
+#[async_trait]
+impl CliSessionContext for Execution<'_> {
+    fn task_ctx(&self) -> Arc<TaskContext> {
+        self.ctx.task_ctx()
+    }
+
+    fn session_state(&self) -> SessionState {
+        self.ctx.state()
+    }
+
+    fn register_object_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+        self.ctx.register_object_store(url, store)
+    }
+
+    fn register_table_options_extension_from_scheme(&self, scheme: &str) {
+        self.ctx.register_table_options_extension_from_scheme(scheme);
+    }
+
+    async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        let copies = matches!(plan, LogicalPlan::Copy(_));
+        let mut result = self.ctx.execute_logical_plan(plan).await?;
+        if copies {
+            result = self.ctx.read_batches(result.collect().await?)?;
+        }
+        self.progress.pause();
+        Ok(result)
+    }
+}
