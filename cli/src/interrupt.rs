@@ -2,10 +2,9 @@
 //!
 //! The signal is awaited on a thread of its own, because a runtime whose workers are all busy notices signals late.
 
-use std::process;
-use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::sync::{Once, mpsc};
+use std::{io, process, thread};
 
 use tokio::sync::Notify;
 
@@ -18,7 +17,7 @@ static UNANSWERED: AtomicBool = AtomicBool::new(false);
 /// Runs `work` to its end, or drops it at Ctrl-C and returns `None`.
 pub async fn cancellable<T>(work: impl Future<Output = T>) -> Option<T> {
     static LISTENER: Once = Once::new();
-    LISTENER.call_once(|| drop(thread::spawn(listen)));
+    LISTENER.call_once(start_listener);
     tokio::select! {
         biased;
         () = PRESSED.notified() => {
@@ -30,16 +29,29 @@ pub async fn cancellable<T>(work: impl Future<Output = T>) -> Option<T> {
     }
 }
 
-/// If this fails to start, Ctrl-C keeps its default effect of ending the process.
-fn listen() -> std::io::Result<()> {
+/// Returns once the handler is installed. The line editor saves and restores the handler around each prompt, and would
+/// undo one that came later.
+fn start_listener() {
+    let (installed, wait) = mpsc::channel();
+    thread::spawn(move || listen(installed));
+    // If the listener fails to start, Ctrl-C keeps its default effect of ending the process.
+    wait.recv().ok();
+}
+
+fn listen(installed: mpsc::Sender<()>) -> io::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
-        loop {
-            tokio::signal::ctrl_c().await?;
+        #[cfg(unix)]
+        let mut presses = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::interrupt())?;
+        #[cfg(windows)]
+        let mut presses = tokio::signal::windows::ctrl_c()?;
+        installed.send(()).ok();
+        while presses.recv().await.is_some() {
             if UNANSWERED.swap(true, Ordering::Relaxed) {
                 // The work has not yielded since the last Ctrl-C, so it cannot be dropped.
                 process::exit(EXIT_STATUS.into());
             }
             PRESSED.notify_one();
         }
+        Ok(())
     })
 }
