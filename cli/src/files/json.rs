@@ -41,6 +41,9 @@ fn schema_of_all_lines(text: &Text) -> Result<Schema> {
 fn objects_on_line(text: &Text, line: &[u8], number: u64) -> Result<Vec<Value>> {
     let line = str::from_utf8(line).ok().filter(|line| !text.lost_characters(line));
     let line = line.ok_or_else(|| text.wrong_encoding(number))?;
+    if number == 1 && line.trim_start().starts_with('[') {
+        return Err(Problem::at(number, "this is a JSON array, not JSON Lines; jq -c '.[]' converts it"));
+    }
     let broken = |cause: &str| Problem::at(number, format!("{cause}; JSON Lines has one complete object on each line"));
     let objects = Deserializer::from_str(line).into_iter().map(|value| match value {
         Ok(Value::Object(mut fields)) => {

@@ -73,9 +73,10 @@ impl Source {
         Ok(head)
     }
 
-    pub fn text(&self, encoding: Option<&'static Encoding>) -> Result<Text<'_>> {
-        let encoding = encoding.map_or_else(|| encoding::detect(self.bytes()?), Ok)?;
-        Ok(Text { source: self, encoding, marked: Encoding::for_bom(&self.head()?).is_some() })
+    pub fn text(&self, chosen: Option<&'static Encoding>) -> Result<Text<'_>> {
+        let encoding = chosen.map_or_else(|| encoding::detect(self.bytes()?), Ok)?;
+        let guessed = chosen.is_none() && encoding != UTF_8;
+        Ok(Text { source: self, encoding, guessed, marked: Encoding::for_bom(&self.head()?).is_some() })
     }
 }
 
@@ -103,6 +104,8 @@ pub struct Text<'a> {
     encoding: &'static Encoding,
     /// Whether it starts with a byte-order mark.
     marked: bool,
+    /// Whether the encoding is only the likeliest one.
+    guessed: bool,
 }
 
 impl Text<'_> {
@@ -138,12 +141,15 @@ impl Text<'_> {
 
     /// The encoding and the compression, for the report.
     pub fn describe(&self) -> String {
-        let mark = if self.marked { " with a byte-order mark" } else { "" };
-        match self.source.compression.get_variant().to_string().to_lowercase() {
-            compression if self.source.compression.is_compressed() => {
-                format!("{}{mark}, {compression}", self.encoding.name())
-            }
-            _ => format!("{}{mark}", self.encoding.name()),
+        let mut description = self.encoding.name().to_owned();
+        if self.marked {
+            description += " with a byte-order mark";
+        } else if self.guessed {
+            description += " (a guess; --encoding overrules it)";
         }
+        if self.source.compression.is_compressed() {
+            description += &format!(", {}", self.source.compression.get_variant()).to_lowercase();
+        }
+        description
     }
 }

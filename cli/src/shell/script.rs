@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{self, BufRead, BufReader};
 use std::path::Path;
-use std::{thread, vec};
+use std::{mem, thread, vec};
 
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
@@ -22,9 +22,8 @@ pub enum Script {
 
 impl Script {
     pub fn from_text(text: &str) -> Self {
-        let lines = if text.contains('\n') { text.lines().collect() } else { text.split('\r').collect::<Vec<_>>() };
-        let interpreter_line = usize::from(text.starts_with("#!"));
-        Self::Whole(lines.into_iter().skip(interpreter_line).map(str::to_owned).collect::<Vec<_>>().into_iter())
+        let lines = lines_of(text).skip_while(|line| is_interpreter_line(line));
+        Self::Whole(lines.map(str::to_owned).collect::<Vec<_>>().into_iter())
     }
 
     pub fn from_file(path: &Path) -> Result<Self> {
@@ -36,11 +35,10 @@ impl Script {
     pub fn from_stdin() -> Self {
         let (sender, receiver) = mpsc::channel(READ_AHEAD);
         thread::spawn(move || {
-            let mut stdin = io::stdin().lock();
-            let encoding = stdin.fill_buf().ok().and_then(encoding::evident).unwrap_or(encoding_rs::UTF_8);
-            let lines = BufReader::new(encoding::decode(stdin, encoding)).lines();
-            let mut lines = lines.skip_while(|line| line.as_ref().is_ok_and(|line| line.starts_with("#!")));
-            lines.try_for_each(|line| sender.blocking_send(line))
+            if let Err(error) = send_lines_of_stdin(&sender) {
+                // Nobody is left to tell if the receiver is gone.
+                sender.blocking_send(Err(error)).ok();
+            }
         });
         Self::Piped(receiver)
     }
@@ -53,4 +51,29 @@ impl Script {
             }
         }
     }
+}
+
+fn send_lines_of_stdin(sender: &mpsc::Sender<io::Result<String>>) -> io::Result<()> {
+    let mut stdin = io::stdin().lock();
+    // Waiting for the whole script would tell its encoding better, but would hold back the first answer.
+    let head = stdin.fill_buf()?;
+    let whole_lines = &head[..head.iter().rposition(|byte| *byte == b'\n').unwrap_or(0)];
+    let encoding = encoding::evident(head).or_else(|| encoding::detect(whole_lines).ok()).unwrap_or(encoding_rs::UTF_8);
+    let mut at_start = true;
+    for text in BufReader::new(encoding::decode(stdin, encoding)).lines() {
+        for line in text?.split('\r') {
+            if !(mem::take(&mut at_start) && is_interpreter_line(line)) {
+                sender.blocking_send(Ok(line.to_owned())).map_err(io::Error::other)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn lines_of(text: &str) -> impl Iterator<Item = &str> {
+    text.lines().flat_map(|line| line.split('\r'))
+}
+
+fn is_interpreter_line(line: &str) -> bool {
+    line.starts_with("#!")
 }

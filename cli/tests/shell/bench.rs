@@ -29,9 +29,7 @@ fn both_plans_are_measured_on_the_users_tables() {
 
 #[test]
 fn the_naive_plan_runs_with_the_extension_off() {
-    let sql =
-        "SELECT value FROM information_schema.df_settings WHERE name LIKE '%enabled' AND name NOT LIKE 'datafusion%'
-               AND name NOT LIKE 'distributed%' ORDER BY name";
+    let sql = "SELECT value FROM information_schema.df_settings WHERE name IN ('sharpcq.enabled', 'enabled')";
     Sandbox::new().run(&["bench", sql]).fails(&["the answers differ", "(false)"]);
 }
 

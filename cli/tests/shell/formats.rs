@@ -27,7 +27,8 @@ fn every_spelling_finds_a_column() {
     let sandbox = in_every_format();
     for format in FORMATS {
         let sql = format!(
-            r#"SELECT b.UserId a, b.userid b, b."UserId" c, "Full Name" d, '"UserId"' = '"userid"' e FROM 't.{format}' b"#
+            r#"SELECT b.UserId a, b.userid b, b."UserId" c, "Full Name" d,
+                      '"UserId"' = '"userid"' e FROM 't.{format}' b"#
         );
         sandbox.sql(&[], &sql).prints("a,b,c,d,e\n7,7,7,x,false\n");
     }
@@ -91,4 +92,6 @@ fn a_json_field_may_turn_to_text_late() {
 fn broken_json_is_located() {
     let sandbox = Sandbox::with("t.ndjson", "{\"a\": 1}\n\n{\"a\": }\n");
     sandbox.sql(&[], "SELECT * FROM 't.ndjson'").fails(&["t.ndjson, line 3", "expected value"]);
+    sandbox.write("array.json", r#"[{"a": 1}]"#);
+    sandbox.sql(&[], "SELECT * FROM 'array.json'").fails(&["array.json, line 1", "JSON array"]);
 }

@@ -16,6 +16,8 @@ fn any_separator() {
     read(CLEAN.replace(',', "~"), &["--delimiter", "~"]).prints(CLEAN);
     read("  a   b\n  1  20 \n300   4\n", &[]).prints("a,b\n1,20\n300,4\n");
     read("a, b\n1, \"Lee, Ann\"\n2, \" Bo\"\n", &[]).prints("a,b\n1,\"Lee, Ann\"\n2, Bo\n");
+    read("a, b\n1,\"Lee, Ann\"\n2, Bo\n", &[]).prints("a,b\n1,\"Lee, Ann\"\n2,Bo\n");
+    read("a b\n1,5 2,5\n3,5 4,5\n", &[]).prints("a,b\n1.5,2.5\n3.5,4.5\n");
     read("1,5;2,5\n3,5;4,5\n", &[]).prints("column_1,column_2\n1.5,2.5\n3.5,4.5\n");
 }
 
@@ -101,6 +103,7 @@ fn what_spreadsheets_leave_around_a_table_is_dropped() {
     read(format!("{CLEAN},,\n"), &["--empty-rows", "keep"]).prints(&format!("{CLEAN},,\n"));
     read("a,b\n1,2\n,\n", &[]).prints("a,b\n1,2\n,\n");
     read(format!("{CLEAN}# the end\n"), &[]).prints(CLEAN);
+    read("id,mass\n,kg\n1,2\n", &[]).reports(&["column mass is text, because line 2 has \"kg\""]);
     read(format!("{CLEAN}Total,,7.5\n"), &[]).reports(&["line 5, looks like a total"]);
 }
 

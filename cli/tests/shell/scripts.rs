@@ -2,6 +2,8 @@
 
 use std::io::{BufRead, BufReader, Write};
 
+use encoding_rs::WINDOWS_1252;
+
 use crate::harness::{BINARY, Run, Sandbox, utf16};
 
 const QUIET: [&str; 3] = ["-q", "--format", "csv"];
@@ -37,10 +39,17 @@ fn an_unclosed_string_fails_only_its_statement() {
 }
 
 #[test]
-fn scripts_saved_on_windows_run_whole() {
+fn scripts_run_whole_in_any_encoding_and_with_any_line_end() {
     let text = "-- first\r\nSELECT 'Zoë' a;\r\nSELECT 2 b;\r\n";
     let marked = format!("\u{feff}{text}");
-    for script in [text.into(), utf16(text), utf16(&marked), marked.into_bytes()] {
+    for script in [
+        text.into(),
+        text.replace('\n', "").into(),
+        WINDOWS_1252.encode(text).0.into(),
+        utf16(text),
+        utf16(&marked),
+        marked.into_bytes(),
+    ] {
         for run in from_file_and_pipe(script) {
             run.prints("a\nZoë\nb\n2\n");
         }

@@ -5,7 +5,7 @@ use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use itertools::Itertools;
 
 use super::number;
-use super::value::{Reading, Value, is_null_marker};
+use super::value::{Reading, Value, is_null_marker, is_typed};
 use crate::files::options::{DateOrder, Decimal, ReadOptions};
 use crate::files::problem::{Problem, Result};
 
@@ -58,7 +58,7 @@ pub struct Profile {
     name: String,
     trim: bool,
     candidates: Vec<Candidate>,
-    /// The number of cells that were read as numbers, dates or truth values.
+    /// The number of cells that were seen to be numbers, dates or truth values.
     typed: u64,
     has_values: bool,
     has_gaps: bool,
@@ -98,6 +98,10 @@ impl Profile {
         }
         self.has_gaps |= cell.is_empty();
         self.has_values |= !cell.is_empty();
+        if self.misfit.as_ref().is_some_and(|misfit| misfit.line + 1 == line) && is_typed(cell) {
+            // A row of units, say: the column was ruled out before its numbers began.
+            self.typed += 1;
+        }
         if cell.is_empty() || self.candidates.is_empty() {
             return;
         }

@@ -135,22 +135,9 @@ struct Grid {
 
 impl Grid {
     fn parse(lines: &[&str], skip: usize, delimiter: u8, quoting: Quoting) -> Self {
-        let plain = Dialect { delimiter, quoting, padded: false };
-        let padded = Self::read(lines, skip, Dialect { padded: true, ..plain });
-        // Spaces belong to the separator only if the file has them throughout; otherwise they belong to the values.
-        let unquoted = Self::read(lines, skip, plain);
-        let start = unquoted.table_start();
-        let rows = &unquoted.records[start..];
-        let rows = if rows.len() > 2 { &rows[1..] } else { rows };
-        let mut later_cells =
-            rows.iter().flat_map(|(_, row)| row.iter().skip(1)).filter(|cell| !cell.is_empty()).peekable();
-        if later_cells.peek().is_some() && later_cells.all(|cell| cell.starts_with(' '))
-            || padded.fit() > unquoted.fit()
-        {
-            padded
-        } else {
-            unquoted
-        }
+        let read = |padded| Self::read(lines, skip, Dialect { delimiter, quoting, padded });
+        let (plain, padded) = (read(false), read(true));
+        if plain.has_space_after_separators() || padded.fit() > plain.fit() { padded } else { plain }
     }
 
     fn read(lines: &[&str], skip: usize, dialect: Dialect) -> Self {
@@ -178,22 +165,40 @@ impl Grid {
     /// The grid of the separator that divides the most lines evenly.
     ///
     /// Between equals, the one that leaves numbers and dates whole wins, as the semicolon does in `1,5;2,5`, and then
-    /// the one that `csv-nose` finds likeliest. Spaces count only where nothing else separates.
+    /// the one that `csv-nose` finds likeliest. The space, common inside values, must win on both counts.
     fn best(lines: &[&str], skip: usize, quoting: Quoting) -> Self {
         let sniffed = Sniffer::new().sniff_bytes(lines.iter().skip(skip).take(SAMPLE_RECORDS).join("\n").as_bytes());
         let sniffed = sniffed.ok().map(|metadata| metadata.dialect.delimiter);
         let parse = |delimiter| Self::parse(lines, skip, delimiter, quoting);
         let marked = b"|\t;,".iter().copied().map(parse).filter(Self::is_table);
-        marked
-            .max_by_key(|grid| (grid.fit(), grid.typed_percentage(), Some(grid.dialect.delimiter) == sniffed))
-            .or_else(|| Some(parse(b' ')).filter(Self::is_table))
-            .unwrap_or_else(|| {
-                // One column, whose values may hold commas: any separator that it does not have will do.
-                let absent = |delimiter: &u8| !lines.iter().skip(skip).any(|line| line.as_bytes().contains(delimiter));
-                let comma = parse(b',');
-                let whole = comma.is_list_of_values().then(|| b";\t|".iter().copied().find(absent)).flatten();
-                whole.map_or(comma, parse)
-            })
+        let marked =
+            marked.max_by_key(|grid| (grid.fit(), grid.typed_percentage(), Some(grid.dialect.delimiter) == sniffed));
+        let beats = |spaces: &Self, other: &Self| {
+            spaces.fit() > other.fit() && spaces.typed_percentage() > other.typed_percentage()
+        };
+        let spaces = Some(parse(b' '))
+            .filter(|spaces| spaces.is_table() && marked.as_ref().is_none_or(|other| beats(spaces, other)));
+        spaces.or(marked).unwrap_or_else(|| {
+            // One column, whose values may hold commas: any separator that it does not have will do.
+            let absent = |delimiter: &u8| !lines.iter().skip(skip).any(|line| line.as_bytes().contains(delimiter));
+            let comma = parse(b',');
+            let whole = comma.is_list_of_values().then(|| b";\t|".iter().copied().find(absent)).flatten();
+            whole.map_or(comma, parse)
+        })
+    }
+
+    /// Whether a space follows the separator as a habit: in all rows, or in the header and most rows. Where it is
+    /// rarer, it belongs to the value.
+    fn has_space_after_separators(&self) -> bool {
+        let spaced_share = |records: &[(usize, StringRecord)]| {
+            let cells = records.iter().flat_map(|(_, row)| row.iter().skip(1)).filter(|cell| !cell.is_empty());
+            let (spaced, all) =
+                cells.fold((0, 0), |(spaced, all), cell| (spaced + u32::from(cell.starts_with(' ')), all + 1));
+            f64::from(spaced) / f64::from(all.max(1))
+        };
+        let Some((first, body)) = self.records[self.table_start()..].split_at_checked(1) else { return false };
+        (body.len() > 1 && spaced_share(body) == 1.0)
+            || (spaced_share(first) == 1.0 && (body.is_empty() || spaced_share(body) >= 0.5))
     }
 
     /// The number of records that have the usual width, if that is several values.

@@ -12,13 +12,10 @@ const GROUP_SEPARATORS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\''
 
 pub fn parse(cell: &str, decimal: Decimal) -> Option<Parsed> {
     let unsigned = cell.strip_prefix(['-', '+']).unwrap_or(cell);
-    if is_digits(unsigned) {
+    if is_digits(unsigned) && cell != "-0" {
         let canonical = !cell.starts_with('+') && (cell == "0" || !unsigned.starts_with('0'));
-        return cell
-            .parse()
-            .ok()
-            .filter(|_| canonical)
-            .map(|integer| Parsed { value: Value::Integer(integer), native: true });
+        let integer = cell.parse().ok().filter(|_| canonical)?;
+        return Some(Parsed { value: Value::Integer(integer), native: true });
     }
     if is_named(cell) {
         return Some(Parsed { value: Value::Float(cell.parse().ok()?), native: false });
