@@ -1,1 +1,47 @@
-//! x
+//! Fast `COUNT(DISTINCT …)` over joins for Apache DataFusion, without producing the join.
+//!
+//! ```
+//! use datafusion::prelude::SessionContext;
+//! use datafusion_sharpcq::SharpCqContextExt;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::error::Result<()> {
+//! let ctx = SessionContext::new().enable_sharpcq();
+//! ctx.sql("CREATE TABLE edges (src INT, dst INT) AS VALUES (1, 2), (1, 3), (2, 4), (3, 4)").await?;
+//! let pairs = ctx.sql("SELECT COUNT(DISTINCT a.src, b.dst) FROM edges a JOIN edges b ON a.dst = b.src").await?;
+//! pairs.show().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # The path of that query
+//!
+//! 1. `planner` wraps the session's query planner, and sees the optimised logical plan.
+//! 2. `recognize` reads the aggregate as the conjunctive query `∃m. edges(x, m) ∧ edges(m, y)`, with one scan for both
+//!    atoms.
+//! 3. `query` takes its core, and finds the frontier `{x, y}` of `m`.
+//! 4. `exec` is the physical operator. It loads the scan and turns each value into a dense code.
+//! 5. `decompose` chooses a tree of bags that covers the atoms and the frontier, by the sizes and degrees measured.
+//! 6. `engine` evaluates the bags: for one `x` at a time it pushes the set of `m` on to a set of `y`, and counts it.
+//!
+//! `relational` lowers the same decomposition to stock operators instead, `cluster` spreads it over workers, and
+//! `explain` draws it. The theory is that of Chen, Greco, Mengel and Scarcello, *Counting Solutions to Conjunctive
+//! Queries: Structural and Hybrid Tractability*.
+
+mod cluster;
+mod config;
+mod decompose;
+mod engine;
+mod exec;
+mod explain;
+mod plan;
+mod planner;
+mod query;
+mod recognize;
+mod relational;
+mod rules;
+mod session;
+
+#[cfg(feature = "cluster")]
+pub use cluster::SharpCqClusterExt;
+pub use session::{SharpCqBuilderExt, SharpCqContextExt};

@@ -1,0 +1,184 @@
+//! How each bag of a decomposition is evaluated, and what that costs.
+//!
+//! A bag passes its parent a *message*: a relation over their separator. A message over several variables can be far
+//! larger than the inputs. If it has a variable in common with its parent's *source*, it is never stored: both bags
+//! are evaluated for one value of the source at a time.
+
+use super::cost::Sketch;
+use super::{Decomposition, Statistics};
+use crate::query::{AtomId, BagId, Hypergraph, PredicateId, Role, VarId, VarSet};
+
+/// The cost of storing and indexing a row, in bindings tried.
+const STORED_ROW: f64 = 12.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// One stored input has all the variables: a single pass over its rows.
+    Scan,
+    /// A worst-case optimal join, for each value of the source in turn.
+    Join { source: VarId },
+    /// A join that is evaluated with its parent, for the parent's value of the source.
+    Streamed,
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub bag: BagId,
+    pub method: Method,
+    pub vars: VarSet,
+    /// The variables of the message. Those of the root step are the group variables.
+    pub output: VarSet,
+    /// Whether the eliminated variables are existential, as opposed to summed over.
+    pub existential: bool,
+    pub atoms: Vec<AtomId>,
+    /// Atoms that are enforced elsewhere, and whose projections narrow the join here.
+    pub guards: Vec<AtomId>,
+    pub predicates: Vec<PredicateId>,
+    pub children: Vec<Step>,
+    /// The estimated number of bindings tried.
+    pub work: f64,
+    /// The estimated size of the message.
+    pub rows: f64,
+}
+
+impl Step {
+    /// The steps of a decomposition. The bags of the group variables become one root step that eliminates nothing.
+    pub fn schedule(graph: &Hypergraph, decomposition: &Decomposition, statistics: &Statistics) -> Self {
+        let scheduler = Scheduler { graph, decomposition, statistics };
+        let mut root = Self::new(decomposition.root(), graph.group, graph.group, false);
+        let mut open = vec![decomposition.root()];
+        while let Some(id) = open.pop() {
+            let bag = &decomposition.bags[id];
+            if bag.role == Role::Group {
+                root.atoms.extend(&bag.atoms);
+                root.predicates.extend(&bag.predicates);
+                open.extend(&bag.children);
+            } else {
+                root.children.push(scheduler.step(id));
+            }
+        }
+        scheduler.estimate(&mut root);
+        root.choose_source();
+        root
+    }
+
+    fn new(bag: BagId, vars: VarSet, output: VarSet, existential: bool) -> Self {
+        let (atoms, guards, predicates, children) = Default::default();
+        let (method, work, rows) = (Method::Scan, 0.0, 0.0);
+        Self { bag, method, vars, output, existential, atoms, guards, predicates, children, work, rows }
+    }
+
+    /// Whether this step and all below it are scans, so that time and memory follow the input.
+    pub fn is_linear(&self) -> bool {
+        self.method == Method::Scan && self.children.iter().all(Self::is_linear)
+    }
+
+    /// The sources of the joins in this step and below.
+    pub fn sources(&self) -> VarSet {
+        let own = if let Method::Join { source } = self.method { VarSet::of(source) } else { VarSet::EMPTY };
+        own | self.children.iter().map(Self::sources).collect()
+    }
+
+    pub fn cost(&self) -> f64 {
+        let child = |step: &Step| {
+            let stored = step.is_wide() && step.method != Method::Streamed;
+            step.cost() + if stored { STORED_ROW * step.rows } else { 0.0 }
+        };
+        self.work + self.children.iter().map(child).sum::<f64>()
+    }
+
+    /// Whether the message may be larger than every input.
+    fn is_wide(&self) -> bool {
+        self.method != Method::Scan && self.output.len() > 1
+    }
+
+    /// The rows below this step that need not be stored if `source` is its source.
+    fn rows_streamed_on(&self, source: VarId) -> f64 {
+        let streamed = self.children.iter().filter(|child| child.is_wide() && child.output.contains(source));
+        streamed.map(|child| child.rows + child.rows_streamed_on(source)).sum()
+    }
+
+    fn choose_source(&mut self) {
+        if self.method == Method::Scan {
+            return self.children.iter_mut().for_each(Self::choose_source);
+        }
+        // With the source among the output, each of its values completes a part of the message.
+        let merit = |var| self.rows_streamed_on(var) + if self.output.contains(var) { self.rows + 1.0 } else { 0.0 };
+        if let Some(source) = self.vars.iter().reduce(|best, var| if merit(var) > merit(best) { var } else { best }) {
+            self.method = Method::Join { source };
+            self.stream_children(source);
+        }
+    }
+
+    fn stream_children(&mut self, source: VarId) {
+        for child in &mut self.children {
+            if child.is_wide() && child.output.contains(source) {
+                child.method = Method::Streamed;
+                child.stream_children(source);
+            } else {
+                child.choose_source();
+            }
+        }
+    }
+
+    fn enforces(&self, atom: AtomId) -> bool {
+        self.atoms.contains(&atom) || self.children.iter().any(|child| child.enforces(atom))
+    }
+}
+
+struct Scheduler<'a> {
+    graph: &'a Hypergraph,
+    decomposition: &'a Decomposition,
+    statistics: &'a Statistics,
+}
+
+impl Scheduler<'_> {
+    fn step(&self, id: BagId) -> Step {
+        let bag = &self.decomposition.bags[id];
+        let mut step = Step {
+            atoms: bag.atoms.clone(),
+            predicates: bag.predicates.clone(),
+            children: bag.children.iter().map(|&child| self.step(child)).collect(),
+            ..Step::new(id, bag.vars, bag.separator, bag.role == Role::Existential)
+        };
+        self.estimate(&mut step);
+        step
+    }
+
+    /// Decides between a scan and a join, and fills in guards and estimates. Sources are chosen afterwards.
+    fn estimate(&self, step: &mut Step) {
+        let sketch = |atom: &AtomId| Sketch { vars: self.graph.atoms[*atom], rows: self.statistics.rows[*atom] };
+        let messages = step.children.iter().map(|child| Sketch { vars: child.output, rows: child.rows });
+        let mut inputs: Vec<Sketch> = step.atoms.iter().map(sketch).chain(messages).collect();
+        let covered = step.vars.is_empty() || inputs.iter().any(|input| step.vars.is_subset(input.vars));
+        if covered && !step.children.iter().any(Step::is_wide) {
+            step.work = inputs.iter().map(|input| input.rows).fold(0.0, f64::max);
+        } else {
+            step.method = Method::Streamed;
+            step.guards = self.guards(step, inputs.iter().map(|input| input.vars).collect());
+            inputs.extend(step.guards.iter().map(sketch));
+            step.work = self.statistics.join(&inputs, step.vars);
+            let may_be_cyclic = inputs.iter().filter(|input| (input.vars & step.vars).len() > 1).count() > 2;
+            if may_be_cyclic && step.vars.len() <= MAX_BOUNDED_VARS {
+                step.work = step.work.min(self.statistics.worst_case(&inputs, step.vars));
+            }
+        }
+        step.rows = self.statistics.projection(step.work, step.output);
+    }
+
+    /// The atoms that relate two variables of the bag, and one for each variable that only a predicate brought in.
+    fn guards(&self, step: &Step, mut supplied: VarSet) -> Vec<AtomId> {
+        let mut guards = vec![];
+        for atom in self.graph.atom_ids() {
+            let shared = self.graph.atoms[atom] & step.vars;
+            if !shared.is_subset(supplied) || (shared.len() > 1 && !step.enforces(atom)) {
+                supplied |= shared;
+                guards.push(atom);
+            }
+        }
+        guards
+    }
+}
+
+/// The largest bag whose AGM bound is worth a linear program.
+const MAX_BOUNDED_VARS: usize = 8;

@@ -1,0 +1,86 @@
+//! Columns of dense codes. Atoms over the same table share them, and with them whatever has been derived from them.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use super::trie::Trie;
+use super::{BitSet, Buffer, Context, Result};
+
+/// The code of NULL, in every domain.
+pub const NULL: u32 = 0;
+
+/// A trie that is built by whichever thread first needs it.
+type SharedTrie = Arc<Mutex<Option<Arc<Trie>>>>;
+
+pub struct Column {
+    pub codes: Buffer<u32>,
+    /// Every code is below this. The columns of one variable have the same domain.
+    pub domain: usize,
+    pub nullable: bool,
+    id: u64,
+    support: OnceLock<(BitSet, usize)>,
+    /// The tries that start with this column, by the ids of all their columns.
+    tries: Mutex<Vec<(Vec<u64>, SharedTrie)>>,
+}
+
+impl Column {
+    pub fn new(codes: Buffer<u32>, domain: usize, nullable: bool) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        Arc::new(Self { codes, domain, nullable, id, support: OnceLock::new(), tries: Mutex::default() })
+    }
+
+    /// The codes that occur.
+    pub fn support(&self, cx: &Context) -> Result<&BitSet> {
+        Ok(&self.summary(cx)?.0)
+    }
+
+    /// The number of codes that occur.
+    pub fn distinct(&self, cx: &Context) -> Result<usize> {
+        Ok(self.summary(cx)?.1)
+    }
+
+    pub fn is_unique(&self, cx: &Context) -> Result<bool> {
+        Ok(self.codes.len() <= self.domain && self.distinct(cx)? == self.codes.len())
+    }
+
+    fn summary(&self, cx: &Context) -> Result<&(BitSet, usize)> {
+        if let Some(summary) = self.support.get() {
+            return Ok(summary);
+        }
+        let mut support = BitSet::new(cx, self.domain)?;
+        cx.strides(0..self.codes.len(), |rows| {
+            self.codes[rows].iter().for_each(|&code| _ = support.insert(code));
+            Ok(())
+        })?;
+        let distinct = support.count();
+        Ok(self.support.get_or_init(|| (support, distinct)))
+    }
+
+    /// The given rows of the column.
+    pub fn gather(&self, cx: &Context, rows: &[u32], nullable: bool) -> Result<Arc<Self>> {
+        let mut codes = Buffer::with_capacity(cx, rows.len())?;
+        let own = &self.codes[..];
+        cx.strides(0..rows.len(), |part| codes.extend(rows[part].iter().map(|&row| own[row as usize])))?;
+        Ok(Self::new(codes, self.domain, self.nullable && nullable))
+    }
+
+    /// The trie over `columns`, of which there is at least one.
+    pub(super) fn trie(cx: &Context, columns: &[&Column]) -> Result<Arc<Trie>> {
+        let key: Vec<u64> = columns.iter().map(|column| column.id).collect();
+        let shared = {
+            let mut tries = columns[0].tries.lock().unwrap_or_else(PoisonError::into_inner);
+            let known = tries.iter().find(|(other, _)| *other == key).map(|(_, trie)| Arc::clone(trie));
+            known.unwrap_or_else(|| {
+                let trie = SharedTrie::default();
+                tries.push((key, Arc::clone(&trie)));
+                trie
+            })
+        };
+        let mut trie = shared.lock().unwrap_or_else(PoisonError::into_inner);
+        match &*trie {
+            Some(trie) => Ok(Arc::clone(trie)),
+            None => Ok(Arc::clone(trie.insert(Arc::new(Trie::new(cx, columns)?)))),
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! From loaded atoms to weighted groups: reduce, measure, choose a decomposition, and evaluate it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::evaluate::{Environment, Evaluation, Problem, SharedSink};
+use super::factor::{Factor, Unary, Weights};
+use super::hybrid::Rewriter;
+use super::{Buffer, Context, Evaluator, Relation, Result, Weight, degree, reduce};
+use crate::decompose::{self, Decomposition, Hybrid, Limits, Statistics, Structural};
+use crate::query::{AtomId, BagId, MAX_VARIABLES, Query, VarId, VarSet};
+
+/// How many times its estimated cost a hybrid plan may take, in rows, before the structural plan takes over.
+const OVERRUN: f64 = 4.0;
+/// A structural plan that costs at most this much for each input row is not worth looking for a hybrid one.
+const CHEAP: f64 = 8.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Method {
+    Cheapest,
+    Structural,
+    Hybrid,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Options {
+    pub method: Method,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct BagReport {
+    /// The rows of the bag's message.
+    pub rows: u64,
+    pub time: Duration,
+    /// The memory of its message, tables and indexes.
+    pub bytes: usize,
+}
+
+impl BagReport {
+    pub fn add(&mut self, other: &Self) {
+        *self = Self { rows: self.rows + other.rows, time: self.time + other.time, bytes: self.bytes + other.bytes };
+    }
+}
+
+/// What ran.
+#[derive(Clone, Debug)]
+pub struct Report {
+    /// A decomposition of the query's hypergraph, with the promoted variables free.
+    pub decomposition: Decomposition,
+    pub promoted: VarSet,
+    pub degree: usize,
+    /// Whether the search for the decomposition ran out of budget.
+    pub cut_short: bool,
+    /// Whether witness sets multiplied beyond the estimate, and a structural plan finished the count.
+    pub changed_plan: bool,
+    pub bags: Vec<(BagId, BagReport)>,
+}
+
+/// A query with its data.
+pub struct Input<'a, W> {
+    pub query: &'a Query,
+    /// The rows of each atom.
+    pub tables: &'a [Relation],
+    /// For the query's measure and its multipliers, the weight of each code of the variable.
+    pub weights: Vec<(VarId, Arc<Buffer<W>>)>,
+    pub evaluator: &'a Evaluator<'a>,
+    pub options: Options,
+}
+
+/// Passes each group that has answers to `sink`, once. Chunks have a column for each group variable, in ascending order.
+pub fn count<W: Weight>(cx: &Context, input: &Input<W>, sink: &SharedSink<W>) -> Result<Report> {
+    let _span = tracing::debug_span!("count", atoms = input.tables.len()).entered();
+    let solver = Solver { env: &Environment { cx, evaluator: input.evaluator }, options: input.options };
+    let mut report = solver.stream(input.problem(cx)?, sink)?;
+    report.decomposition.bags.iter_mut().for_each(|bag| bag.atoms.retain(|atom| atom.0 < input.tables.len()));
+    Ok(report)
+}
+
+impl<'a, W: Weight> Input<'a, W> {
+    pub(super) fn problem(&self, cx: &Context) -> Result<Problem<'a, W>> {
+        let (query, graph) = (self.query, self.query.hypergraph());
+        let not_null = query.vars().iter().filter(|&var| query.variables[var].not_null).collect();
+        let work = self.tables.iter().map(|table| table.len as f64).sum::<f64>() / 4.0;
+        let mut factors = cx.map(work, graph.atom_ids().collect(), |atom| {
+            let relation = reduce::bind(cx, &self.tables[atom.0], not_null, graph.atoms[atom])?;
+            Ok(Factor::new(relation, if query.atoms[atom].weighted { Weights::Bag } else { Weights::Set }))
+        })?;
+        for (var, weights) in &self.weights {
+            factors.push(Factor::Unary {
+                var: *var,
+                domain: weights.len(),
+                values: Unary::Weighted(Arc::clone(weights)),
+            });
+        }
+        let conditions = query.predicates.iter().map(|predicate| &predicate.condition).collect();
+        Ok(Problem { factors, conditions, group: graph.group, counted: graph.counted })
+    }
+}
+
+pub(super) struct Solver<'a> {
+    pub env: &'a Environment<'a>,
+    pub options: Options,
+}
+
+/// The best structural plan of a problem, after promoting variables of degree 1.
+struct Planned {
+    plan: Structural,
+    determined: VarSet,
+    /// `None` if the plan is linear, so that nothing was measured.
+    statistics: Option<Statistics>,
+}
+
+impl Solver<'_> {
+    /// The structural plan, the variables of degree 1 that it promotes, and the plan with witness sets if that is to run.
+    pub fn choose<W: Weight>(&self, problem: &mut Problem<W>) -> Result<(Structural, VarSet, Option<Hybrid>)> {
+        let Planned { plan, determined, statistics } = self.plan(problem)?;
+        let hybrid = statistics.map(|statistics| self.hybrid(problem, &plan, &statistics)).transpose()?.flatten();
+        Ok((plan, determined, hybrid))
+    }
+
+    pub fn stream<W: Weight>(&self, mut problem: Problem<W>, sink: &SharedSink<W>) -> Result<Report> {
+        let (plan, determined, hybrid) = self.choose(&mut problem)?;
+        let order: Vec<VarId> = problem.group.iter().collect();
+        let Some(Hybrid { promoted, degree, plan, cost }) = hybrid else {
+            let mut evaluation = Evaluation { env: self.env, problem: &problem, reports: vec![] };
+            evaluation.stream(&plan.root, &order, sink)?;
+            let (Structural { decomposition, cut_short, .. }, bags) = (plan, evaluation.reports);
+            return Ok(Report { decomposition, promoted: determined, degree: 1, cut_short, changed_plan: false, bags });
+        };
+
+        let Structural { decomposition, cut_short, .. } = plan;
+        let mut rewriter = Rewriter {
+            solver: self,
+            problem: &problem,
+            decomposition: &decomposition,
+            promoted,
+            allowance: AtomicUsize::new((OVERRUN * cost) as usize),
+            gave_up: false,
+            reports: vec![],
+        };
+        let mut rest = Problem { group: problem.group, ..rewriter.rewrite(decomposition.root())? };
+        let (changed_plan, mut bags, start) = (rewriter.gave_up, rewriter.reports, Instant::now());
+        let plan = self.plan(&mut rest)?.plan;
+        let mut evaluation = Evaluation { env: self.env, problem: &rest, reports: vec![] };
+        evaluation.stream(&plan.root, &order, sink)?;
+        let rows = evaluation.reports.last().map_or(0, |(_, report)| report.rows);
+        let bytes = evaluation.reports.iter().map(|(_, report)| report.bytes).sum();
+        bags.iter_mut().filter(|(bag, _)| *bag == decomposition.root()).for_each(|(_, report)| report.rows = 0);
+        bags.push((decomposition.root(), BagReport { rows, time: start.elapsed(), bytes }));
+        Ok(Report { decomposition, promoted: promoted | determined, degree, cut_short, changed_plan, bags })
+    }
+
+    /// Eliminates all but the group variables of a part of a problem, structurally.
+    pub fn message<W: Weight>(&self, mut problem: Problem<W>) -> Result<Factor<W>> {
+        let existential = !problem.factors.iter().any(Factor::is_weighted) && problem.hypergraph().counted.is_empty();
+        let root = self.plan_with(&mut problem, false)?.plan.root;
+        let mut evaluation = Evaluation { env: self.env, problem: &problem, reports: vec![] };
+        evaluation.message(&decompose::Step { existential, ..root })
+    }
+
+    fn plan<W: Weight>(&self, problem: &mut Problem<W>) -> Result<Planned> {
+        self.plan_with(problem, self.options.method != Method::Structural)
+    }
+
+    /// Plans with as little measuring as will do. May reduce the problem's factors, and make variables of degree 1 free.
+    fn plan_with<W: Weight>(&self, problem: &mut Problem<W>, promote: bool) -> Result<Planned> {
+        let (cx, graph) = (self.env.cx, problem.hypergraph());
+        let rows: Vec<_> = problem.factors.iter().map(|factor| Some(factor.len())).collect();
+        let guess = Statistics::from_rows(&graph, &rows);
+        let forced = promote && self.options.method == Method::Hybrid;
+        if let Some(plan) = decompose::linear(&graph, &guess).filter(|_| !forced) {
+            return Ok(Planned { plan, determined: VarSet::EMPTY, statistics: None });
+        }
+        let determined = |factors: &[Factor<W>]| {
+            let fixes = |atom: AtomId, key, var| degree::fixes(cx, &factors[atom.0].to_rows(cx)?.relation, key, var);
+            if promote { decompose::determined(&graph, fixes) } else { Ok(VarSet::EMPTY) }
+        };
+        // Real keys hold before the reduction too, and often leave a plan that needs none.
+        let mut promoted = determined(&problem.factors)?;
+        if let Some(plan) = decompose::linear(&graph.promote(promoted), &guess).filter(|_| !forced) {
+            problem.counted |= promoted;
+            return Ok(Planned { plan, determined: promoted, statistics: None });
+        }
+        if reduce::reduce(cx, &mut problem.factors, false)? {
+            promoted = determined(&problem.factors)?;
+        }
+
+        let statistics = statistics(cx, &problem.factors)?;
+        let mut plan = decompose::structural(&graph.promote(promoted), &statistics, self.options.limits);
+        if !promoted.is_empty() && !plan.root.is_linear() && !forced {
+            let plain = decompose::structural(&graph, &statistics, self.options.limits);
+            if plain.root.cost() < plan.root.cost() {
+                (plan, promoted) = (plain, VarSet::EMPTY);
+            }
+        }
+        problem.counted |= promoted;
+        Ok(Planned { plan, determined: promoted, statistics: Some(statistics) })
+    }
+
+    /// The plan with witness sets, if it is forced or cheaper than `structural`.
+    fn hybrid<W: Weight>(
+        &self,
+        problem: &Problem<W>,
+        structural: &Structural,
+        statistics: &Statistics,
+    ) -> Result<Option<Hybrid>> {
+        let (cx, graph, Options { method, limits }) = (self.env.cx, problem.hypergraph(), self.options);
+        let too_wide = structural.decomposition.width(&graph) > limits.max_width;
+        let to_beat = match method {
+            Method::Structural => return Ok(None),
+            Method::Cheapest if !too_wide => structural.root.cost(),
+            Method::Cheapest | Method::Hybrid => f64::INFINITY,
+        };
+        if to_beat <= CHEAP * statistics.rows.iter().sum::<f64>() {
+            return Ok(None);
+        }
+        let measure =
+            |atom: AtomId, key, var| degree::measure(cx, &problem.factors[atom].to_rows(cx)?.relation, key, var);
+        Ok(decompose::hybrid(&graph, statistics, limits, measure)?.filter(|hybrid| hybrid.cost < to_beat))
+    }
+}
+
+pub(super) fn statistics<W: Weight>(cx: &Context, factors: &[Factor<W>]) -> Result<Statistics> {
+    let mut statistics = Statistics { rows: vec![], distinct: vec![f64::MAX; MAX_VARIABLES] };
+    for factor in factors {
+        let relation = factor.to_rows(cx)?.relation;
+        statistics.rows.push(relation.len.max(1) as f64);
+        for (var, column) in &relation.columns {
+            statistics.distinct[*var] = statistics.distinct[*var].min(column.distinct(cx)?.max(1) as f64);
+        }
+    }
+    Ok(statistics)
+}

@@ -1,0 +1,243 @@
+//! Weighted relations: the atoms of a query, and the messages that bags pass up.
+
+use std::sync::Arc;
+
+use super::trie::Trie;
+use super::{BitSet, Buffer, Column, Context, Result, Weight};
+use crate::query::{VarId, VarSet};
+
+#[derive(Clone)]
+pub struct Relation {
+    pub columns: Vec<(VarId, Arc<Column>)>,
+    /// The number of rows, which a relation has even without columns.
+    pub len: usize,
+}
+
+impl Relation {
+    pub fn vars(&self) -> VarSet {
+        self.columns.iter().map(|(var, _)| *var).collect()
+    }
+
+    pub fn column(&self, var: VarId) -> &Arc<Column> {
+        &self.columns.iter().find(|(own, _)| *own == var).expect("plans only ask a relation for its own variables").1
+    }
+
+    /// The columns of `vars`, with duplicate rows left in.
+    pub fn project(&self, vars: VarSet) -> Self {
+        let vars = self.vars() & vars;
+        Self { columns: vars.iter().map(|var| (var, Arc::clone(self.column(var)))).collect(), len: self.len }
+    }
+
+    /// The given rows, which have no NULL in the variables `not_null`.
+    pub fn gather(&self, cx: &Context, rows: &[u32], not_null: VarSet) -> Result<Self> {
+        let work = (rows.len() * self.columns.len()) as f64 / 4.0;
+        let columns = cx.map(work, self.columns.iter().collect(), |(var, column)| {
+            Ok((*var, column.gather(cx, rows, !not_null.contains(*var))?))
+        })?;
+        Ok(Self { columns, len: rows.len() })
+    }
+
+    pub(super) fn trie(&self, cx: &Context, order: &[VarId]) -> Result<Arc<Trie>> {
+        Column::trie(cx, &order.iter().map(|&var| &**self.column(var)).collect::<Vec<_>>())
+    }
+
+    fn has_unique_column(&self, cx: &Context) -> Result<bool> {
+        self.columns.iter().try_fold(false, |found, (_, column)| Ok(found || column.is_unique(cx)?))
+    }
+
+    /// The variables with the most values first, which leaves the least to sort.
+    pub(super) fn by_selectivity(&self, cx: &Context) -> Result<Vec<VarId>> {
+        // Rows that come in runs of one value are already close to a trie's order.
+        let in_runs = |column: &Column| column.codes[..self.len.min(256)].is_sorted();
+        let rank = |(var, column): &(VarId, Arc<Column>)| {
+            let distinct = column.distinct(cx)?;
+            Ok((std::cmp::Reverse(if in_runs(column) { 8 * distinct } else { distinct }), *var))
+        };
+        let mut ranked = self.columns.iter().map(rank).collect::<Result<Vec<_>>>()?;
+        ranked.sort();
+        Ok(ranked.into_iter().map(|(_, var)| var).collect())
+    }
+}
+
+/// What the rows of a relation weigh.
+#[derive(Clone)]
+pub enum Weights<W> {
+    /// Each distinct row weighs one, however often it is stored.
+    Set,
+    /// Each stored row weighs one.
+    Bag,
+    /// Each stored row has a weight, which is not zero.
+    Each(Arc<Buffer<W>>),
+}
+
+#[derive(Clone)]
+pub struct Rows<W> {
+    pub relation: Relation,
+    pub weights: Weights<W>,
+    /// Whether it is known that no row is stored twice.
+    pub distinct: bool,
+}
+
+/// A trie with the weight of each leaf, unless all weigh one.
+#[derive(Clone)]
+pub struct Index<W> {
+    pub trie: Arc<Trie>,
+    pub weights: Option<Arc<Buffer<W>>>,
+}
+
+impl<W: Weight> Rows<W> {
+    /// Indexes the projection on `order`.
+    pub fn index(&self, cx: &Context, order: &[VarId]) -> Result<Index<W>> {
+        let trie = self.relation.trie(cx, order)?;
+        let each = match &self.weights {
+            Weights::Each(weights) => Some(&weights[..]),
+            Weights::Bag if trie.len() < self.relation.len => None,
+            Weights::Bag | Weights::Set => return Ok(Index { trie, weights: None }),
+        };
+        let columns: Vec<&[u32]> = order.iter().map(|&var| &self.relation.column(var).codes[..]).collect();
+        let mut weights = Buffer::filled(cx, trie.len(), W::ZERO)?;
+        cx.strides(0..self.relation.len, |rows| {
+            for (row, leaf) in rows.filter_map(|row| Some((row, trie.find(|level| columns[level][row])?))) {
+                weights[leaf] = weights[leaf].add(each.map_or(W::ONE, |each| each[row]));
+            }
+            Ok(())
+        })?;
+        Ok(Index { trie, weights: Some(Arc::new(weights)) })
+    }
+
+    /// The same weighted relation, with each row stored once.
+    pub fn deduplicated(self, cx: &Context) -> Result<Self> {
+        if self.distinct || self.relation.has_unique_column(cx)? {
+            return Ok(Self { distinct: true, ..self });
+        }
+        let order = self.relation.by_selectivity(cx)?;
+        let Index { trie, weights } = self.index(cx, &order)?;
+        if trie.len() == self.relation.len {
+            return Ok(Self { distinct: true, ..self });
+        }
+        let column = |(level, &var): (usize, &VarId)| {
+            let old = self.relation.column(var);
+            Ok((var, Column::new(trie.column(cx, level)?, old.domain, old.nullable)))
+        };
+        let relation =
+            Relation { columns: order.iter().enumerate().map(column).collect::<Result<_>>()?, len: trie.len() };
+        Ok(Self { relation, weights: weights.map_or(Weights::Set, Weights::Each), distinct: true })
+    }
+
+    /// A relation of one column as an array over its domain.
+    fn to_unary(&self, cx: &Context) -> Result<Unary<W>> {
+        let column = &self.relation.columns[0].1;
+        let each = match &self.weights {
+            Weights::Each(weights) => Some(&weights[..]),
+            Weights::Bag if !column.is_unique(cx)? => None,
+            Weights::Bag | Weights::Set => return Ok(Unary::Set(Arc::new(column.support(cx)?.copy(cx)?))),
+        };
+        let mut weights = Buffer::filled(cx, column.domain, W::ZERO)?;
+        let (codes, sums) = (&column.codes[..], &mut weights[..]);
+        cx.strides(0..codes.len(), |rows| {
+            for row in rows {
+                let sum = &mut sums[codes[row] as usize];
+                *sum = sum.add(each.map_or(W::ONE, |each| each[row]));
+            }
+            Ok(())
+        })?;
+        Ok(Unary::Weighted(Arc::new(weights)))
+    }
+}
+
+/// A weight for each code of one variable.
+#[derive(Clone)]
+pub enum Unary<W> {
+    Set(Arc<BitSet>),
+    Weighted(Arc<Buffer<W>>),
+}
+
+#[derive(Clone)]
+pub enum Factor<W> {
+    Scalar(W),
+    Unary { var: VarId, domain: usize, values: Unary<W> },
+    Rows(Rows<W>),
+}
+
+impl<W: Weight> Factor<W> {
+    pub fn new(relation: Relation, weights: Weights<W>) -> Self {
+        if !relation.columns.is_empty() {
+            return Self::Rows(Rows { relation, weights, distinct: false });
+        }
+        Self::Scalar(match weights {
+            Weights::Set => W::of(relation.len.min(1)),
+            Weights::Bag => W::of(relation.len),
+            Weights::Each(weights) => weights.iter().copied().fold(W::ZERO, W::add),
+        })
+    }
+
+    pub fn vars(&self) -> VarSet {
+        match self {
+            Self::Scalar(_) => VarSet::EMPTY,
+            Self::Unary { var, .. } => VarSet::of(*var),
+            Self::Rows(rows) => rows.relation.vars(),
+        }
+    }
+
+    /// Whether a row may weigh more than one.
+    pub fn is_weighted(&self) -> bool {
+        !matches!(self, Self::Unary { values: Unary::Set(_), .. } | Self::Rows(Rows { weights: Weights::Set, .. }))
+    }
+
+    /// The number of rows stored.
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Scalar(weight) => usize::from(!weight.is_zero()),
+            Self::Unary { values: Unary::Set(codes), .. } => codes.count(),
+            Self::Unary { values: Unary::Weighted(weights), .. } => weights.iter().filter(|w| !w.is_zero()).count(),
+            Self::Rows(rows) => rows.relation.len,
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Scalar(_) => 0,
+            Self::Unary { values: Unary::Set(codes), .. } => codes.words.bytes(),
+            Self::Unary { values: Unary::Weighted(weights), .. } => weights.bytes(),
+            Self::Rows(Rows { relation, weights, .. }) => {
+                let weights = if let Weights::Each(weights) = weights { weights.bytes() } else { 0 };
+                weights + relation.columns.iter().map(|(_, column)| column.codes.bytes()).sum::<usize>()
+            }
+        }
+    }
+
+    /// The factor in the form that is quickest to look up: as an array if it has one variable.
+    pub fn into_lookup(self, cx: &Context) -> Result<Self> {
+        match &self {
+            Self::Rows(rows) if rows.relation.columns.len() == 1 => {
+                let (var, column) = &rows.relation.columns[0];
+                Ok(Self::Unary { var: *var, domain: column.domain, values: rows.to_unary(cx)? })
+            }
+            _ => Ok(self),
+        }
+    }
+
+    /// The factor in the form that can be enumerated.
+    pub fn to_rows(&self, cx: &Context) -> Result<Rows<W>> {
+        let (columns, len, weights) = match self {
+            Self::Rows(rows) => return Ok(rows.clone()),
+            Self::Scalar(weight) => {
+                (vec![], self.len(), Weights::Each(Arc::new(Buffer::filled(cx, self.len(), *weight)?)))
+            }
+            Self::Unary { var, domain, values } => {
+                let (codes, weights) = match values {
+                    Unary::Set(codes) => (codes.codes(cx)?, Weights::Set),
+                    Unary::Weighted(all) => {
+                        let mut codes = Buffer::collect(cx, 0..*domain as u32)?;
+                        codes.retain(|code| !all[code as usize].is_zero());
+                        let weights = Buffer::collect(cx, codes.iter().map(|&code| all[code as usize]))?;
+                        (codes, Weights::Each(Arc::new(weights)))
+                    }
+                };
+                let len = codes.len();
+                (vec![(*var, Column::new(codes, *domain, true))], len, weights)
+            }
+        };
+        Ok(Rows { relation: Relation { columns, len }, weights, distinct: true })
+    }
+}

@@ -1,0 +1,256 @@
+//! Bags that no single relation covers.
+//!
+//! A [`Pipeline`] is a bag together with the bags below it that stream their messages. It fixes one variable, the
+//! *source*, to each of its values in turn. Every stage then joins its inputs into a small table, which the next stage
+//! reads and which is cleared for the next value. Neither a bag nor a frontier is ever stored, and since different
+//! values of the source give different answers, threads need not talk to each other.
+
+mod hop;
+mod lanes;
+mod sorted;
+mod stage;
+mod table;
+mod walk;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use self::lanes::{LANES, Lanes};
+pub(super) use self::stage::Bag;
+use self::stage::{Kernel, Stage};
+use self::table::Table;
+use self::walk::{Scratch, Walk};
+use super::context::Queue;
+use super::evaluate::{Chunk, Environment, Sink};
+use super::trie::Trie;
+use super::{BagReport, Result, Weight};
+use crate::query::{Condition, MAX_VARIABLES, VarId, VarSet};
+
+/// One block of sources in this many is timed, to tell the stages' shares of the time.
+const TIMED_BLOCKS: usize = 8;
+/// The most sources in a block, unless they are propagated together.
+const BLOCK: usize = 128;
+/// The sources on which the density of the hops is measured.
+const SAMPLE: usize = 24;
+
+/// How the rows of the last stage reach the sink.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Delivery {
+    /// With duplicates merged, at least within each thread.
+    Merged,
+    /// As they are found.
+    Direct,
+    /// As they are found, but with those of one source adjacent and in the same chunk.
+    BySource,
+}
+
+pub(super) struct Pipeline<'a, W> {
+    env: &'a Environment<'a>,
+    source: VarId,
+    /// The first level of this trie holds every value of the source that can have answers.
+    sources: Arc<Trie>,
+    /// Whether a whole block of sources goes through each stage at once, to make batches for the host's predicates.
+    blockwise: bool,
+    stages: Vec<Stage<'a, W>>,
+    output: Vec<VarId>,
+    delivery: Delivery,
+}
+
+impl<'a, W: Weight> Pipeline<'a, W> {
+    /// `bags` has each bag after those it reads. Chunks will have the columns `output`: those of the last message.
+    pub fn new(
+        env: &'a Environment<'a>,
+        source: VarId,
+        bags: Vec<Bag<'a, W>>,
+        output: Vec<VarId>,
+        delivery: Delivery,
+    ) -> Result<Self> {
+        let blockwise = bags.iter().flat_map(|bag| &bag.conditions).any(|c| matches!(c, Condition::Batch(..)));
+        let fixed = if blockwise { VarSet::EMPTY } else { VarSet::of(source) };
+        let mut domains = vec![0; MAX_VARIABLES];
+        bags.iter().for_each(|bag| bag.note_domains(&mut domains));
+        let messages: Vec<_> = bags.iter().map(|bag| (bag.output - fixed, bag.existential)).collect();
+        let work = bags.iter().map(Bag::stored_rows).sum::<usize>() as f64;
+        let last = bags.len() - 1;
+        let stages = env.cx.map(work, bags.into_iter().enumerate().collect(), |(position, bag)| {
+            let may_hop = !blockwise && (position < last || delivery == Delivery::Merged);
+            Stage::new(env.cx, bag, source, &messages[..=position], &domains, may_hop)
+        })?;
+        let sources = stages.iter().filter_map(|stage| stage.sources.clone()).min_by_key(|trie| trie.values[0].len());
+        let sources = sources.expect("the first stage reads the source from a stored relation");
+        Ok(Self { env, source, sources, blockwise, stages, output, delivery })
+    }
+
+    /// Evaluates the pipeline. Each thread feeds a sink of its own, and the sinks are returned.
+    pub fn run<S: Sink<W> + Send>(
+        &self,
+        estimated_work: f64,
+        new_sink: impl Fn() -> S + Sync,
+    ) -> Result<(Vec<S>, Vec<BagReport>)> {
+        let (cx, sources) = (self.env.cx, &self.sources.values[0][..]);
+        let indexed: usize = self.stages.iter().map(|stage| stage.indexed_rows).sum();
+        let threads = cx.threads_for(estimated_work.max(4.0 * indexed as f64));
+        let dense = self.is_dense(sources)?;
+        let _span = tracing::debug_span!("join", stages = self.stages.len(), sources = sources.len(), dense).entered();
+        let block = match self.delivery {
+            Delivery::BySource if self.blockwise => 1,
+            _ if dense => sources.len().div_ceil(threads).min(LANES),
+            _ => (sources.len() / (32 * threads)).clamp(1, BLOCK),
+        };
+        let outcomes = cx.share(threads, Queue::new(sources.len(), block), |queue| {
+            let mut worker = Worker::new(self, new_sink())?;
+            // Without the memory for it, propagating in bulk is given up rather than the query.
+            let mut lanes = if dense { Lanes::new(cx, &self.stages).ok() } else { None };
+            while let Some(part) = queue.next() {
+                worker.timed = dense || (part.start / block).is_multiple_of(TIMED_BLOCKS);
+                worker.block(&sources[part], lanes.as_mut())?;
+            }
+            worker.finish(lanes.as_ref())
+        })?;
+        let mut reports: Vec<_> =
+            self.stages.iter().map(|stage| BagReport { bytes: stage.index_bytes, ..Default::default() }).collect();
+        let (sinks, parts): (Vec<_>, Vec<_>) = outcomes.into_iter().unzip();
+        parts.iter().flat_map(|part| part.iter().enumerate()).for_each(|(stage, part)| reports[stage].add(part));
+        Ok((sinks, reports))
+    }
+
+    /// Whether sources reach so much that pushing a block of them at once, one bit each, is less work.
+    fn is_dense(&self, sources: &[u32]) -> Result<bool> {
+        let chained = lanes::chained(&self.stages);
+        let hops = || self.stages.iter().enumerate().filter(|(position, _)| chained[*position]);
+        if hops().next().is_none() || sources.is_empty() {
+            return Ok(false);
+        }
+        let mut worker = Worker::new(self, |_: &Chunk<W>| Ok(()))?;
+        let sample = sources.iter().step_by(sources.len().div_ceil(SAMPLE));
+        for source in sample.clone() {
+            hops().try_for_each(|(position, _)| worker.stage(position, std::slice::from_ref(source)))?;
+            worker.tables.iter_mut().for_each(Table::clear);
+        }
+        let one_by_one = worker.scratch.work as f64 / sample.len() as f64 * sources.len().min(LANES) as f64;
+        Ok(one_by_one > hops().map(|(_, stage)| lanes::cost(stage)).sum())
+    }
+}
+
+struct Worker<'a, W, S> {
+    pipeline: &'a Pipeline<'a, W>,
+    tables: Vec<Table<W>>,
+    scratch: Scratch<W>,
+    chunk: Chunk<W>,
+    sink: S,
+    reports: Vec<BagReport>,
+    timed: bool,
+}
+
+impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
+    fn new(pipeline: &'a Pipeline<'a, W>, sink: S) -> Result<Self> {
+        let (cx, stages) = (pipeline.env.cx, &pipeline.stages);
+        let kept = stages.len() - usize::from(pipeline.delivery != Delivery::Merged);
+        let tables = stages[..kept].iter().map(|stage| Table::new(cx, &stage.key, stage.domain, stage.existential));
+        Ok(Self {
+            pipeline,
+            tables: tables.collect::<Result<_>>()?,
+            scratch: Scratch::new(cx, stages),
+            chunk: Chunk::new(cx, pipeline.output.len()),
+            sink,
+            reports: vec![BagReport::default(); stages.len()],
+            timed: false,
+        })
+    }
+
+    fn block(&mut self, sources: &[u32], mut lanes: Option<&mut Lanes>) -> Result<()> {
+        let pipeline = self.pipeline;
+        pipeline.env.cx.check()?;
+        if pipeline.blockwise {
+            return self.unit(sources, None);
+        }
+        if let Some(lanes) = &mut lanes {
+            lanes.propagate(pipeline.env.cx, &pipeline.stages, sources, &mut self.reports)?;
+        }
+        for (lane, source) in sources.iter().enumerate() {
+            self.unit(std::slice::from_ref(source), lanes.as_deref_mut().map(|lanes| (lanes, lane)))?;
+        }
+        Ok(())
+    }
+
+    /// Takes one source, or a whole block, through all stages.
+    fn unit(&mut self, sources: &[u32], mut lane: Option<(&mut Lanes, usize)>) -> Result<()> {
+        let pipeline = self.pipeline;
+        let last = pipeline.stages.len() - 1;
+        let mut clock = self.timed.then(Instant::now);
+        for position in 0..=last {
+            match &mut lane {
+                Some((lanes, _)) if lanes.is_internal(position) => continue,
+                Some((lanes, lane)) if lanes.is_computed(position) => {
+                    self.tables[position].dense_mut().load(lanes.reached(position, *lane))?;
+                }
+                _ => self.stage(position, sources)?,
+            }
+            if let Some(since) = &mut clock {
+                let now = Instant::now();
+                self.reports[position].time += now - std::mem::replace(since, now);
+            }
+            if position < last {
+                self.reports[position].rows += self.tables[position].len() as u64;
+                if self.tables[position].len() == 0 {
+                    break;
+                }
+            }
+        }
+        self.tables[..last].iter_mut().for_each(Table::clear);
+        if pipeline.output.contains(&pipeline.source) {
+            self.deliver(sources[0])?;
+        }
+        if self.chunk.is_full() { self.flush() } else { Ok(()) }
+    }
+
+    fn stage(&mut self, position: usize, sources: &[u32]) -> Result<()> {
+        let pipeline = self.pipeline;
+        let stage = &pipeline.stages[position];
+        let (earlier, rest) = self.tables.split_at_mut(position);
+        match &stage.kernel {
+            Kernel::Hop(hop) => {
+                let work = hop.push(sources[0], earlier, rest[0].dense_mut())?;
+                self.scratch.spend(pipeline.env.cx, work)
+            }
+            Kernel::Levels(levels) => {
+                let (chunk, sink, report) = (&mut self.chunk, &mut self.sink, &mut self.reports[position]);
+                let mut flush = |chunk: &mut Chunk<W>| {
+                    report.rows += chunk.len() as u64;
+                    chunk.flush(&mut *sink)
+                };
+                let target = match rest.first_mut() {
+                    Some(table) => walk::Target::Table(table),
+                    None => walk::Target::Chunk {
+                        chunk,
+                        order: &pipeline.output,
+                        flush: (pipeline.delivery == Delivery::Direct).then_some(&mut flush),
+                    },
+                };
+                Walk { env: pipeline.env, stage, levels, sources, earlier, target, scratch: &mut self.scratch }.run()
+            }
+        }
+    }
+
+    /// Moves the last stage's table, if it has one, to the chunk.
+    fn deliver(&mut self, source: u32) -> Result<()> {
+        match self.tables.get_mut(self.pipeline.stages.len() - 1) {
+            Some(table) => table.drain(&self.pipeline.output, source, &mut self.chunk),
+            None => Ok(()),
+        }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.reports[self.pipeline.stages.len() - 1].rows += self.chunk.len() as u64;
+        self.chunk.flush(&mut self.sink)
+    }
+
+    fn finish(mut self, lanes: Option<&Lanes>) -> Result<(S, Vec<BagReport>)> {
+        self.deliver(0)?;
+        self.flush()?;
+        for (position, (report, table)) in self.reports.iter_mut().zip(&self.tables).enumerate() {
+            report.bytes += table.bytes() + lanes.map_or(0, |lanes| lanes.bytes(position));
+        }
+        Ok((self.sink, self.reports))
+    }
+}

@@ -1,0 +1,309 @@
+//! Compiles a bag: an order of its variables, tries in that order, and what to check as each variable is bound.
+
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::hop::Hop;
+use crate::engine::factor::{Factor, Index, Rows, Unary, Weights};
+use crate::engine::trie::Trie;
+use crate::engine::{BitSet, Buffer, Context, Relation, Result, Weight};
+use crate::query::{Condition, ExprId, Test, VarId, VarSet};
+
+pub struct Bag<'a, W> {
+    pub vars: VarSet,
+    pub output: VarSet,
+    /// Whether one witness for the eliminated variables is enough, as opposed to summing over them.
+    pub existential: bool,
+    pub inputs: Vec<Factor<W>>,
+    /// Relations that only narrow the search.
+    pub guards: Vec<Relation>,
+    /// The earlier stages whose tables are inputs.
+    pub streamed: Vec<usize>,
+    pub conditions: Vec<&'a Condition>,
+}
+
+impl<W: Weight> Bag<'_, W> {
+    pub fn note_domains(&self, domains: &mut [usize]) {
+        let mut relations: Vec<&Relation> = self.guards.iter().collect();
+        for input in &self.inputs {
+            match input {
+                Factor::Scalar(_) => {}
+                Factor::Unary { var, domain, .. } => domains[var.0] = *domain,
+                Factor::Rows(rows) => relations.push(&rows.relation),
+            }
+        }
+        relations
+            .iter()
+            .flat_map(|relation| &relation.columns)
+            .for_each(|(var, column)| domains[var.0] = column.domain);
+    }
+
+    pub(super) fn stored_rows(&self) -> usize {
+        self.inputs.iter().map(|input| if let Factor::Rows(rows) = input { rows.relation.len } else { 0 }).sum()
+    }
+}
+
+/// The variables of a stage's table, and whether the stage is existential.
+pub(super) type Message = (VarSet, bool);
+
+pub(super) struct Stage<'a, W> {
+    pub kernel: Kernel<'a, W>,
+    /// The variables of the stage's table, and the domain of the first.
+    pub key: Vec<VarId>,
+    pub domain: usize,
+    pub existential: bool,
+    /// A trie that starts with the source, if the stage has one.
+    pub sources: Option<Arc<Trie>>,
+    pub indexed_rows: usize,
+    pub index_bytes: usize,
+}
+
+pub(super) enum Kernel<'a, W> {
+    Hop(Hop),
+    Levels(Levels<'a, W>),
+}
+
+pub(super) struct Levels<'a, W> {
+    pub levels: Vec<Level<'a, W>>,
+    pub constant: W,
+    /// From this level on all output variables are bound, and the first witness ends the search.
+    pub witness_from: usize,
+    /// The number of trie levels, each of which has a slot for its current range.
+    pub slots: usize,
+    /// The predicates that the host decides, and the variables that they and the output need.
+    pub batch: Vec<(ExprId, &'a [VarId])>,
+    pub batch_vars: Vec<VarId>,
+}
+
+/// Binds one variable, or all variables of an earlier table.
+pub(super) struct Level<'a, W> {
+    pub var: VarId,
+    pub proposer: Proposer<W>,
+    /// Applied to the whole list of candidates.
+    pub filters: Vec<Check<'a, W>>,
+    /// Applied to one candidate at a time.
+    pub entries: Vec<Check<'a, W>>,
+}
+
+pub(super) enum Proposer<W> {
+    Sources,
+    /// The intersection of the current lists of these trie levels.
+    Lists(Vec<Cursor<W>>),
+    /// The codes in an earlier table of one variable.
+    Codes(usize),
+    /// The rows of an earlier table, of whose variables these are bound already.
+    Tuples(usize, VarSet),
+}
+
+/// One level of a trie.
+#[derive(Clone)]
+pub(super) struct Cursor<W> {
+    pub index: Index<W>,
+    pub depth: usize,
+    pub slot: usize,
+}
+
+pub(super) enum Check<'a, W> {
+    /// Follows the variable's value down a trie.
+    Descend(VarId, Cursor<W>),
+    Member(VarId, Arc<BitSet>),
+    Weigh(VarId, Arc<Buffer<W>>),
+    /// Looks the bound variables up in an earlier table.
+    Probe(usize),
+    Test(&'a Test),
+}
+
+/// What binds the next variables.
+#[derive(Clone, Copy)]
+enum Move {
+    Sources,
+    Lists(VarId),
+    Table(usize),
+}
+
+impl<'a, W: Weight> Stage<'a, W> {
+    /// `messages` describes the tables of the earlier stages, and last that of this one.
+    pub fn new(
+        cx: &Context,
+        mut bag: Bag<'a, W>,
+        source: VarId,
+        messages: &[Message],
+        domains: &[usize],
+        may_hop: bool,
+    ) -> Result<Self> {
+        let (key, existential) = messages[messages.len() - 1];
+        let indexed_rows = bag.stored_rows();
+        let supplied = bag.guards.iter().map(Relation::vars).collect::<VarSet>()
+            | bag.inputs.iter().map(Factor::vars).filter(|vars| vars.len() > 1).collect()
+            | bag.streamed.iter().map(|&stage| messages[stage].0.with(source)).collect();
+        // A relation of one variable is looked up, unless nothing else can list that variable's values.
+        let mut unlisted = bag.vars - supplied;
+        let inputs = std::mem::take(&mut bag.inputs).into_iter().map(|input| {
+            let lists = input.vars().meets(unlisted);
+            unlisted = unlisted - input.vars();
+            if lists { input.to_rows(cx).map(Factor::Rows) } else { input.into_lookup(cx) }
+        });
+        bag.inputs = inputs.collect::<Result<_>>()?;
+
+        let hop = if may_hop { Hop::recognize(cx, &bag, source, messages)? } else { None };
+        let (tries, kernel) = match hop {
+            Some(hop) => (hop.tries(), Kernel::Hop(hop)),
+            None => {
+                let (tries, levels) = Compiler { bag, source, messages }.compile(cx)?;
+                (tries, Kernel::Levels(levels))
+            }
+        };
+        Ok(Self {
+            kernel,
+            key: key.iter().collect(),
+            domain: key.first().map_or(0, |var| domains[var.0]),
+            existential,
+            indexed_rows,
+            index_bytes: tries.iter().map(|(trie, _)| trie.bytes()).sum(),
+            sources: tries.into_iter().filter(|(_, leads)| *leads).map(|(t, _)| t).min_by_key(|t| t.values[0].len()),
+        })
+    }
+}
+
+/// The tries of a stage, each with whether it starts with the source.
+pub(super) type Tries = Vec<(Arc<Trie>, bool)>;
+
+struct Compiler<'a, 'm, W> {
+    bag: Bag<'a, W>,
+    source: VarId,
+    messages: &'m [Message],
+}
+
+impl<'a, W: Weight> Compiler<'a, '_, W> {
+    fn compile(&self, cx: &Context) -> Result<(Tries, Levels<'a, W>)> {
+        let moves = self.moves();
+        let order: Vec<VarId> = moves.iter().flat_map(|&(_, vars)| vars.iter()).collect();
+        let guards = self.bag.guards.iter().map(|guard| Rows {
+            relation: guard.clone(),
+            weights: Weights::Set,
+            distinct: false,
+        });
+        let relations: Vec<Rows<W>> = self.relations().cloned().chain(guards).collect();
+        let work = relations.iter().map(|rows| rows.relation.len as f64).sum();
+        let indexes = cx.map(work, relations, |rows| {
+            let vars = rows.relation.vars();
+            let own: Vec<VarId> = order.iter().copied().filter(|&var| vars.contains(var)).collect();
+            Ok((rows.index(cx, &own)?, own))
+        })?;
+        let mut cursors: Vec<(VarId, Cursor<W>)> = vec![];
+        for (index, vars) in &indexes {
+            for (depth, &var) in vars.iter().enumerate() {
+                cursors.push((var, Cursor { index: index.clone(), depth, slot: cursors.len() }));
+            }
+        }
+
+        let (mut levels, mut bound, mut witness_from) = (vec![], VarSet::EMPTY, usize::MAX);
+        for &(kind, vars) in &moves {
+            if self.bag.existential && self.bag.output.is_subset(bound) {
+                witness_from = witness_from.min(levels.len());
+            }
+            let of = |var| cursors.iter().filter(move |(own, _)| *own == var).cloned();
+            levels.push(self.level(kind, vars, bound, vars.iter().flat_map(of).collect()));
+            bound |= vars;
+        }
+        let batch = self.bag.conditions.iter().filter_map(|condition| match condition {
+            Condition::Batch(expr, args) => Some((*expr, &args[..])),
+            Condition::Codes(_) => None,
+        });
+        let batch: Vec<_> = batch.collect();
+        let batch_vars = self.bag.output | batch.iter().flat_map(|(_, args)| args.iter().copied()).collect();
+        let scalars = self.bag.inputs.iter().filter_map(|f| if let Factor::Scalar(w) = f { Some(*w) } else { None });
+        let levels = Levels {
+            levels,
+            constant: scalars.fold(W::ONE, W::mul),
+            witness_from: if batch.is_empty() { witness_from } else { usize::MAX },
+            slots: cursors.len(),
+            batch,
+            batch_vars: batch_vars.iter().collect(),
+        };
+        Ok((indexes.into_iter().map(|(index, vars)| (index.trie, vars[0] == self.source)).collect(), levels))
+    }
+
+    fn relations(&self) -> impl Iterator<Item = &Rows<W>> {
+        self.bag.inputs.iter().filter_map(|input| if let Factor::Rows(rows) = input { Some(rows) } else { None })
+    }
+
+    /// The order in which variables are bound: outwards from the source, along relations before earlier tables, and
+    /// among equals the variable that the most relations constrain, then one of the output.
+    fn moves(&self) -> Vec<(Move, VarSet)> {
+        let own: Vec<VarSet> = self.relations().map(|rows| rows.relation.vars()).collect();
+        let all: Vec<VarSet> = own.iter().copied().chain(self.bag.guards.iter().map(Relation::vars)).collect();
+        let tables = || self.bag.streamed.iter().map(|&stage| (stage, self.messages[stage].0));
+        let first = match tables().find(|(_, vars)| vars.contains(self.source)) {
+            Some((stage, vars)) => (Move::Table(stage), vars),
+            None => (Move::Sources, VarSet::of(self.source)),
+        };
+        let (mut moves, mut bound) = (vec![first], first.1);
+        while bound != self.bag.vars {
+            let links = |edges: &[VarSet], var| edges.iter().filter(|e| e.contains(var) && e.meets(bound)).count();
+            let open = self.bag.vars - bound;
+            let along_relation = open.iter().any(|var| links(&own, var) > 0);
+            let table = tables().find(|(_, vars)| vars.meets(open)).filter(|_| !along_relation);
+            let next = table.map(|(stage, vars)| (Move::Table(stage), vars - bound)).unwrap_or_else(|| {
+                let listed = (open & all.iter().copied().collect()).iter().collect_vec();
+                let merit = |&var: &VarId| (links(&all, var), self.bag.output.contains(var));
+                let var = listed.into_iter().rev().max_by_key(merit).expect("some input has each variable of the bag");
+                (Move::Lists(var), VarSet::of(var))
+            });
+            bound |= next.1;
+            moves.push(next);
+        }
+        moves
+    }
+
+    /// The level that binds `vars` after `bound`. `cursors` are the trie levels of these variables.
+    fn level(&self, kind: Move, vars: VarSet, bound: VarSet, cursors: Vec<(VarId, Cursor<W>)>) -> Level<'a, W> {
+        let completes = |needed: VarSet| needed.is_subset(bound | vars) && needed.meets(vars);
+        let proposer = match kind {
+            Move::Sources => Proposer::Sources,
+            Move::Table(stage) if self.messages[stage].0.len() == 1 => Proposer::Codes(stage),
+            Move::Table(stage) => Proposer::Tuples(stage, bound),
+            Move::Lists(_) => {
+                let inner = cursors.iter().any(|(_, cursor)| cursor.depth > 0);
+                Proposer::Lists(cursors.iter().map(|(_, c)| c.clone()).filter(|c| !inner || c.depth > 0).collect())
+            }
+        };
+        let (mut filters, mut entries) = (vec![], vec![]);
+        for (var, cursor) in cursors {
+            let intersected =
+                matches!(&proposer, Proposer::Lists(lists) if lists.iter().any(|c| c.slot == cursor.slot));
+            if !intersected || cursor.depth + 1 < cursor.index.trie.depth() || cursor.index.weights.is_some() {
+                entries.push(Check::Descend(var, cursor));
+            }
+        }
+        for input in self.bag.inputs.iter().filter(|input| completes(input.vars())) {
+            match input {
+                Factor::Unary { var, values: Unary::Set(set), .. } => {
+                    filters.push(Check::Member(*var, Arc::clone(set)))
+                }
+                Factor::Unary { var, values: Unary::Weighted(w), .. } => {
+                    entries.push(Check::Weigh(*var, Arc::clone(w)))
+                }
+                Factor::Scalar(_) | Factor::Rows(_) => {}
+            }
+        }
+        for &stage in self.bag.streamed.iter().filter(|&&stage| completes(self.messages[stage].0)) {
+            match (&proposer, self.messages[stage].1) {
+                (Proposer::Tuples(own, _), _) | (Proposer::Codes(own), true) if *own == stage => {}
+                (_, true) => filters.push(Check::Probe(stage)),
+                (_, false) => entries.push(Check::Probe(stage)),
+            }
+        }
+        for &condition in self.bag.conditions.iter().filter(|condition| completes(condition.vars())) {
+            if let Condition::Codes(test) = condition {
+                filters.push(Check::Test(test));
+            }
+        }
+        if matches!(proposer, Proposer::Tuples(..)) {
+            entries.splice(..0, filters.drain(..));
+        }
+        let var = if let Move::Lists(var) = kind { var } else { vars.first().unwrap_or(self.source) };
+        Level { var, proposer, filters, entries }
+    }
+}

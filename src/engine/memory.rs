@@ -1,0 +1,156 @@
+//! Memory that is reserved before it is allocated, and released when it is dropped.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use super::{Context, Host, Result};
+
+/// A number of bytes reserved from the host.
+pub struct Lease {
+    host: Arc<dyn Host>,
+    bytes: usize,
+}
+
+impl Lease {
+    pub fn new(cx: &Context) -> Self {
+        Self { host: Arc::clone(&cx.host), bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn resize(&mut self, bytes: usize) -> Result<()> {
+        if bytes > self.bytes {
+            self.host.reserve(bytes - self.bytes)?;
+        } else if bytes < self.bytes {
+            self.host.release(self.bytes - bytes);
+        }
+        self.bytes = bytes;
+        Ok(())
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.host.release(self.bytes);
+        }
+    }
+}
+
+/// A vector whose capacity is leased. It grows only through methods that can fail.
+pub struct Buffer<T> {
+    items: Vec<T>,
+    lease: Lease,
+}
+
+impl<T: Clone> Buffer<T> {
+    pub fn new(cx: &Context) -> Self {
+        Self { items: vec![], lease: Lease::new(cx) }
+    }
+
+    pub fn with_capacity(cx: &Context, capacity: usize) -> Result<Self> {
+        let mut buffer = Self::new(cx);
+        buffer.reserve(capacity)?;
+        Ok(buffer)
+    }
+
+    pub fn filled(cx: &Context, len: usize, value: T) -> Result<Self> {
+        let mut lease = Lease::new(cx);
+        lease.resize(len.saturating_mul(size_of::<T>()))?;
+        Ok(Self { items: vec![value; len], lease })
+    }
+
+    pub fn collect(cx: &Context, items: impl ExactSizeIterator<Item = T>) -> Result<Self> {
+        let mut buffer = Self::new(cx);
+        buffer.extend(items)?;
+        Ok(buffer)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.lease.bytes
+    }
+
+    #[inline]
+    pub fn reserve(&mut self, additional: usize) -> Result<()> {
+        if self.items.capacity() - self.items.len() < additional { self.grow(additional) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn grow(&mut self, additional: usize) -> Result<()> {
+        let capacity = self.items.len().saturating_add(additional).max(2 * self.items.capacity());
+        self.lease.resize(capacity.saturating_mul(size_of::<T>()))?;
+        self.items.reserve_exact(capacity - self.items.len());
+        Ok(())
+    }
+
+    #[inline]
+    pub fn push(&mut self, item: T) -> Result<()> {
+        self.reserve(1)?;
+        self.items.push(item);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn extend(&mut self, items: impl ExactSizeIterator<Item = T>) -> Result<()> {
+        self.reserve(items.len())?;
+        self.items.extend(items);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn extend_from_slice(&mut self, items: &[T]) -> Result<()> {
+        self.reserve(items.len())?;
+        self.items.extend_from_slice(items);
+        Ok(())
+    }
+
+    /// Makes the buffer at least `len` long.
+    #[inline]
+    pub fn lengthen(&mut self, len: usize, value: T) -> Result<()> {
+        if len > self.items.len() {
+            self.reserve(len - self.items.len())?;
+            self.items.resize(len, value);
+        }
+        Ok(())
+    }
+
+    /// Keeps the items that pass, without a branch that depends on them.
+    #[inline]
+    pub fn retain(&mut self, mut passes: impl FnMut(T) -> bool)
+    where
+        T: Copy,
+    {
+        let mut kept = 0;
+        for position in 0..self.items.len() {
+            let item = self.items[position];
+            self.items[kept] = item;
+            kept += usize::from(passes(item));
+        }
+        self.items.truncate(kept);
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.items.truncate(len);
+    }
+
+    pub fn clear(&mut self) {
+        self.items.clear();
+    }
+}
+
+impl<T> Deref for Buffer<T> {
+    type Target = [T];
+    #[inline]
+    fn deref(&self) -> &[T] {
+        &self.items
+    }
+}
+
+impl<T> DerefMut for Buffer<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.items
+    }
+}

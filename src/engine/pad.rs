@@ -1,0 +1,73 @@
+//! Outer joins as inner joins: the optional side gets one more row for each key that it has no match for.
+
+use std::sync::Arc;
+
+use super::factor::{Rows, Weights};
+use super::reduce::select;
+use super::{Buffer, Column, Context, Count, Error, NULL, Relation, Result};
+use crate::query::{VarId, VarSet};
+
+/// What a column of a padded table holds in the added rows.
+pub enum Fill {
+    /// The unmatched values of this column of the preserved side.
+    Key(Arc<Column>),
+    Code(u32),
+}
+
+/// Pads `columns`, which have `len` rows, for a preserved side of `anchor_len` rows. Returns the new columns and length.
+pub fn pad(
+    cx: &Context,
+    (columns, len): (&[(Arc<Column>, Fill)], usize),
+    anchor_len: usize,
+    null_equal: bool,
+) -> Result<(Vec<Arc<Column>>, usize)> {
+    let numbered = || columns.iter().enumerate().map(|(position, (column, fill))| (VarId(position), column, fill));
+    let anchor = numbered().filter_map(|(var, _, fill)| match fill {
+        Fill::Key(anchor) => Some((var, Arc::clone(anchor))),
+        Fill::Code(_) => None,
+    });
+    let anchor = Relation { columns: anchor.collect(), len: anchor_len };
+    let mut own = Relation { columns: numbered().map(|(var, column, _)| (var, Arc::clone(column))).collect(), len };
+    let keys: Vec<&[u32]> = anchor.vars().iter().map(|var| &own.column(var).codes[..]).collect();
+    if !null_equal && anchor.vars().iter().any(|var| own.column(var).nullable) {
+        let rows = select(cx, len, |rows| keys.iter().for_each(|key| rows.retain(|row| key[row as usize] != NULL)))?;
+        own = own.gather(cx, &rows, anchor.vars())?;
+    }
+
+    let missing = unmatched(cx, &anchor, &own)?;
+    let len = own.len + missing.len;
+    u32::try_from(len).map_err(|_| Error::TooLarge)?;
+    let padded = numbered().map(|(var, _, fill)| {
+        let column = own.column(var);
+        let mut codes = Buffer::with_capacity(cx, len)?;
+        codes.extend_from_slice(&column.codes)?;
+        match fill {
+            Fill::Key(_) => codes.extend_from_slice(&missing.column(var).codes)?,
+            Fill::Code(code) => codes.lengthen(len, *code)?,
+        }
+        let nullable = column.nullable || codes[own.len..].contains(&NULL);
+        Ok(Column::new(codes, column.domain, nullable))
+    });
+    Ok((padded.collect::<Result<_>>()?, len))
+}
+
+/// The distinct rows of `anchor` that `own` lacks.
+fn unmatched(cx: &Context, anchor: &Relation, own: &Relation) -> Result<Relation> {
+    let order: Vec<VarId> = anchor.vars().iter().collect();
+    match order[..] {
+        [] => Ok(Relation { columns: vec![], len: usize::from(anchor.len > 0 && own.len == 0) }),
+        [var] => {
+            let (column, matched) = (anchor.column(var), own.column(var).support(cx)?);
+            let mut codes = column.support(cx)?.codes(cx)?;
+            codes.retain(|code| !matched.contains(code));
+            Ok(Relation { len: codes.len(), columns: vec![(var, Column::new(codes, column.domain, true))] })
+        }
+        _ => {
+            let matched = own.trie(cx, &order)?;
+            let keys: Vec<&[u32]> = order.iter().map(|&var| &anchor.column(var).codes[..]).collect();
+            let lacks = |row: u32| matched.find(|level| keys[level][row as usize]).is_none();
+            let relation = anchor.gather(cx, &select(cx, anchor.len, |rows| rows.retain(lacks))?, VarSet::EMPTY)?;
+            Ok(Rows::<Count> { relation, weights: Weights::Set, distinct: false }.deduplicated(cx)?.relation)
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Removing rows that are part of no answer.
+
+use std::sync::Arc;
+
+use super::factor::{Factor, Rows, Weights};
+use super::{BitSet, Buffer, Context, NULL, Relation, Result, Weight};
+use crate::query::{MAX_VARIABLES, VarSet};
+
+/// Rounds of semi-joins. Each sweeps all atoms; later ones rarely remove enough to repay their cost.
+const ROUNDS: usize = 4;
+/// A relation is copied only if at most this share of its rows is left, since a copy no longer shares its indexes.
+const WORTH_COPYING: f64 = 0.85;
+/// The rows that a filter sees at once: few enough for their numbers to stay in the first-level cache.
+pub(super) const VECTOR: usize = 2048;
+
+/// The numbers of the rows below `len` that `filter` retains. It is given them a vector at a time.
+pub(super) fn select(cx: &Context, len: usize, filter: impl Fn(&mut Buffer<u32>)) -> Result<Buffer<u32>> {
+    let (mut selected, mut rows) = (Buffer::new(cx), Buffer::new(cx));
+    for start in (0..len).step_by(VECTOR) {
+        cx.check()?;
+        rows.clear();
+        rows.extend(start as u32..len.min(start + VECTOR) as u32)?;
+        filter(&mut rows);
+        selected.extend_from_slice(&rows)?;
+    }
+    Ok(selected)
+}
+
+/// An atom's relation over `kept`, with the rows in which no variable of `not_null` is NULL and the columns of a
+/// repeated variable agree.
+pub(super) fn bind(cx: &Context, table: &Relation, not_null: VarSet, kept: VarSet) -> Result<Relation> {
+    let nullable = table.columns.iter().filter(|(var, column)| column.nullable && not_null.contains(*var));
+    let nullable: Vec<&[u32]> = nullable.map(|(_, column)| &column.codes[..]).collect();
+    let repeats = table.columns.iter().filter(|(var, column)| !Arc::ptr_eq(column, table.column(*var)));
+    let repeats: Vec<_> = repeats.map(|(var, column)| (&column.codes[..], &table.column(*var).codes[..])).collect();
+    let relation = table.project(kept);
+    if nullable.is_empty() && repeats.is_empty() {
+        return Ok(relation);
+    }
+    let rows = select(cx, table.len, |rows| {
+        nullable.iter().for_each(|codes| rows.retain(|row| codes[row as usize] != NULL));
+        repeats.iter().for_each(|(a, b)| rows.retain(|row| a[row as usize] == b[row as usize]));
+    })?;
+    if rows.len() == table.len { Ok(relation) } else { relation.gather(cx, &rows, not_null) }
+}
+
+/// Semi-joins the factors with each other on single variables, and answers whether that removed rows. A
+/// `thorough` reduction also removes rows that are too few to repay it.
+pub(super) fn reduce<W: Weight>(cx: &Context, factors: &mut [Factor<W>], thorough: bool) -> Result<bool> {
+    let _span = tracing::debug_span!("reduce").entered();
+    for round in 0..if thorough { ROUNDS + factors.len() } else { ROUNDS } {
+        let all = factors.iter().map(|factor| factor.to_rows(cx)).collect::<Result<Vec<_>>>()?;
+        let work = all.iter().map(|rows| rows.relation.len as f64).sum::<f64>();
+        let columns: Vec<_> = all.iter().flat_map(|rows| &rows.relation.columns).collect();
+        let supports = cx.map(work / 4.0, columns, |(var, column)| Ok((*var, column.support(cx)?)))?;
+        let mut allowed: Vec<Option<BitSet>> = std::iter::repeat_with(|| None).take(MAX_VARIABLES).collect();
+        for (var, support) in supports {
+            match &mut allowed[var] {
+                Some(allowed) => allowed.intersect(support),
+                unset => *unset = Some(support.copy(cx)?),
+            }
+        }
+        let reduced = cx.map(work / 2.0, all.iter().collect(), |rows| restrict(cx, rows, &allowed, thorough))?;
+        if reduced.iter().all(Option::is_none) {
+            return Ok(round > 0);
+        }
+        for (factor, rows) in factors.iter_mut().zip(reduced) {
+            if let Some(rows) = rows {
+                *factor = Factor::Rows(rows);
+            }
+        }
+    }
+    Ok(true)
+}
+
+/// The rows whose codes are all allowed, if a sample says that they are worth copying.
+fn restrict<W: Weight>(
+    cx: &Context,
+    rows: &Rows<W>,
+    allowed: &[Option<BitSet>],
+    thorough: bool,
+) -> Result<Option<Rows<W>>> {
+    let Rows { relation, weights, distinct } = rows;
+    let mut filters = vec![];
+    for (var, column) in &relation.columns {
+        if let Some(allowed) = &allowed[var.0]
+            && allowed.count() < column.distinct(cx)?
+        {
+            filters.push((&column.codes[..], allowed));
+        }
+    }
+    let passes = |row: usize| filters.iter().all(|(codes, allowed)| allowed.contains(codes[row]));
+    let sample = (0..relation.len).step_by(relation.len / 512 + 1);
+    let promising = thorough
+        || relation.len < VECTOR
+        || (sample.clone().filter(|&row| passes(row)).count() as f64) < WORTH_COPYING * sample.len() as f64;
+    if filters.is_empty() || !promising {
+        return Ok(None);
+    }
+    let kept = select(cx, relation.len, |rows| {
+        filters.iter().for_each(|(codes, allowed)| rows.retain(|row| allowed.contains(codes[row as usize])));
+    })?;
+    let weights = match weights {
+        Weights::Each(all) => Weights::Each(Arc::new(Buffer::collect(cx, kept.iter().map(|&row| all[row as usize]))?)),
+        other => other.clone(),
+    };
+    Ok(Some(Rows { relation: relation.gather(cx, &kept, VarSet::EMPTY)?, weights, distinct: *distinct }))
+}

@@ -1,0 +1,252 @@
+//! A bag that one relation covers: one pass over its rows, looking each up in the other inputs.
+
+use std::sync::Arc;
+
+use super::context::{Queue, STRIDE};
+use super::evaluate::{Chunk, Environment, SharedSink};
+use super::factor::{Factor, Index, Rows, Unary, Weights};
+use super::reduce::VECTOR;
+use super::{BitSet, Buffer, Relation, Result, Weight};
+use crate::query::{Condition, MAX_VARIABLES, VarId, VarSet};
+
+pub(super) struct Scan<'a, W> {
+    env: &'a Environment<'a>,
+    base: Rows<W>,
+    constant: W,
+    sets: Vec<(VarId, Arc<BitSet>)>,
+    arrays: Vec<(VarId, Arc<Buffer<W>>)>,
+    indexes: Vec<(Vec<VarId>, Index<W>)>,
+    conditions: &'a [&'a Condition],
+}
+
+impl<'a, W: Weight> Scan<'a, W> {
+    /// One of `inputs` has all of `vars`. Rows that differ only in how often they are stored are harmless to an
+    /// `existential` step; any other must see each once.
+    pub fn new(
+        env: &'a Environment<'a>,
+        vars: VarSet,
+        mut inputs: Vec<Factor<W>>,
+        conditions: &'a [&'a Condition],
+        existential: bool,
+    ) -> Result<Self> {
+        let cx = env.cx;
+        // Scanning the largest relation saves indexing it. Of one variable, the relations all become arrays anyway.
+        let size = |input: &Factor<W>| if let Factor::Rows(rows) = input { rows.relation.len } else { 0 };
+        let covering = (0..inputs.len()).filter(|&input| inputs[input].vars() == vars);
+        let base = covering.max_by_key(|&input| size(&inputs[input]));
+        let base = base.map_or(Factor::Scalar(W::ONE), |base| inputs.swap_remove(base));
+        let base = match base.to_rows(cx)? {
+            rows @ Rows { weights: Weights::Set, .. } if existential => rows,
+            Rows { weights: Weights::Set, distinct: false, .. } if vars.len() == 1 => {
+                base.into_lookup(cx)?.to_rows(cx)?
+            }
+            rows @ Rows { weights: Weights::Set, .. } => rows.deduplicated(cx)?,
+            rows => rows,
+        };
+        let mut scan = Self { env, base, constant: W::ONE, sets: vec![], arrays: vec![], indexes: vec![], conditions };
+        for input in inputs {
+            match input.into_lookup(cx)? {
+                Factor::Scalar(weight) => scan.constant = scan.constant.mul(weight),
+                Factor::Unary { var, values: Unary::Set(codes), .. } => scan.sets.push((var, codes)),
+                Factor::Unary { var, values: Unary::Weighted(weights), .. } => scan.arrays.push((var, weights)),
+                Factor::Rows(rows) => {
+                    let order = rows.relation.by_selectivity(cx)?;
+                    let index = rows.index(cx, &order)?;
+                    scan.indexes.push((order, index));
+                }
+            }
+        }
+        Ok(scan)
+    }
+
+    /// Eliminates all variables but `output`.
+    pub fn message(&self, output: VarSet, existential: bool) -> Result<Factor<W>> {
+        let relation = self.base.relation.project(output);
+        match &relation.columns[..] {
+            [] => {
+                let add = |sum: &mut W, _: &[u32], weights: &[W]| *sum = weights.iter().copied().fold(*sum, W::add);
+                let sum = self.fold(0, || Ok(W::ZERO), add)?.into_iter().fold(W::ZERO, W::add);
+                Ok(Factor::Scalar(if existential && !sum.is_zero() { W::ONE } else { sum }))
+            }
+            [(var, column)] => {
+                let (codes, domain) = (&column.codes[..], column.domain);
+                let values = if existential { self.to_set(codes, domain)? } else { self.to_array(codes, domain)? };
+                Ok(Factor::Unary { var: *var, domain, values })
+            }
+            _ => {
+                let (relation, weights) = self.survivors(relation, existential)?;
+                Ok(Factor::new(relation, weights))
+            }
+        }
+    }
+
+    fn to_set(&self, codes: &[u32], domain: usize) -> Result<Unary<W>> {
+        let insert = |set: &mut BitSet, rows: &[u32], _: &[W]| {
+            rows.iter().for_each(|&row| _ = set.insert(codes[row as usize]));
+        };
+        let mut sets = self.fold(domain / 64, || BitSet::new(self.env.cx, domain), insert)?;
+        let mut all = sets.swap_remove(0);
+        sets.iter().for_each(|set| all.unite(set));
+        Ok(Unary::Set(Arc::new(all)))
+    }
+
+    fn to_array(&self, codes: &[u32], domain: usize) -> Result<Unary<W>> {
+        let add = |sums: &mut Buffer<W>, rows: &[u32], weights: &[W]| {
+            let sums = &mut sums[..];
+            for (&row, &weight) in rows.iter().zip(weights) {
+                let sum = &mut sums[codes[row as usize] as usize];
+                *sum = sum.add(weight);
+            }
+        };
+        let mut arrays = self.fold(domain, || Buffer::filled(self.env.cx, domain, W::ZERO), add)?;
+        let mut all = arrays.swap_remove(0);
+        for array in arrays {
+            all.iter_mut().zip(array.iter()).for_each(|(sum, &part)| *sum = sum.add(part));
+        }
+        Ok(Unary::Weighted(Arc::new(all)))
+    }
+
+    /// The rows of `relation` that pass, with their weights. Whoever needs them distinct removes the duplicates.
+    fn survivors(&self, relation: Relation, existential: bool) -> Result<(Relation, Weights<W>)> {
+        let cx = self.env.cx;
+        if self.sets.is_empty() && self.arrays.is_empty() && self.indexes.is_empty() && self.conditions.is_empty() {
+            let weights = match &self.base.weights {
+                Weights::Set if !existential => Weights::Bag,
+                weights => weights.clone(),
+            };
+            return Ok((relation, weights));
+        }
+        let weighted = !self.arrays.is_empty()
+            || self.indexes.iter().any(|(_, index)| index.weights.is_some())
+            || matches!(self.base.weights, Weights::Each(_));
+        let (mut kept, mut all) = (Buffer::new(cx), Buffer::new(cx));
+        self.visit(&Queue::new(relation.len, STRIDE), |rows, weights| {
+            kept.extend_from_slice(rows)?;
+            all.extend_from_slice(if weighted { weights } else { &[] })
+        })?;
+        let weights = match (existential, weighted) {
+            (true, _) => Weights::Set,
+            (false, false) => Weights::Bag,
+            (false, true) => Weights::Each(Arc::new(all)),
+        };
+        Ok((if kept.len() == relation.len { relation } else { relation.gather(cx, &kept, VarSet::EMPTY)? }, weights))
+    }
+
+    /// Passes on the rows that survive, eliminating nothing, and returns their number.
+    pub fn stream(mut self, output: &[VarId], sink: &SharedSink<W>) -> Result<u64> {
+        let cx = self.env.cx;
+        self.base = match output {
+            [] => self.base,
+            [_] => Factor::Rows(self.base).into_lookup(cx)?.to_rows(cx)?,
+            _ => self.base.deduplicated(cx)?,
+        };
+        let relation = &self.base.relation;
+        let counts = cx.share(cx.threads_for(relation.len as f64), Queue::new(relation.len, STRIDE), |queue| {
+            let (mut chunk, mut sink, mut count) = (Chunk::new(cx, output.len()), sink, 0);
+            self.visit(queue, |rows, weights| {
+                count += rows.len() as u64;
+                for (codes, &var) in chunk.columns.iter_mut().zip(output) {
+                    let column = &relation.column(var).codes[..];
+                    codes.extend(rows.iter().map(|&row| column[row as usize]))?;
+                }
+                chunk.weights.extend_from_slice(weights)?;
+                if chunk.is_full() { chunk.flush(&mut sink) } else { Ok(()) }
+            })?;
+            chunk.flush(&mut sink).map(|()| count)
+        })?;
+        Ok(counts.into_iter().sum())
+    }
+
+    /// Folds the surviving rows into one accumulator a thread, each of which takes `merge_cost` to merge.
+    fn fold<A: Send>(
+        &self,
+        merge_cost: usize,
+        start: impl Fn() -> Result<A> + Sync,
+        add: impl Fn(&mut A, &[u32], &[W]) + Sync,
+    ) -> Result<Vec<A>> {
+        let (cx, len) = (self.env.cx, self.base.relation.len);
+        let threads = cx.threads_for(len as f64 / 2.0).min(len / merge_cost.max(1));
+        cx.share(threads, Queue::new(len, STRIDE), |queue| {
+            let mut accumulator = start()?;
+            self.visit(queue, |rows, weights| {
+                add(&mut accumulator, rows, weights);
+                Ok(())
+            })?;
+            Ok(accumulator)
+        })
+    }
+
+    /// Calls `body` with the numbers and weights of surviving rows, a vector at a time.
+    fn visit(&self, queue: &Queue, mut body: impl FnMut(&[u32], &[W]) -> Result<()>) -> Result<()> {
+        let cx = self.env.cx;
+        let mut codes: Vec<&[u32]> = vec![&[]; MAX_VARIABLES];
+        self.base.relation.columns.iter().for_each(|(var, column)| codes[*var] = &column.codes);
+        let (mut rows, mut weights) = (Buffer::new(cx), Buffer::new(cx));
+        while let Some(part) = queue.next() {
+            for start in part.clone().step_by(VECTOR) {
+                cx.check()?;
+                rows.clear();
+                rows.extend(start as u32..part.end.min(start + VECTOR) as u32)?;
+                self.filter(&codes, &mut rows)?;
+                self.weigh(&codes, &mut rows, &mut weights)?;
+                body(&rows, &weights)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn filter(&self, codes: &[&[u32]], rows: &mut Buffer<u32>) -> Result<()> {
+        for (var, set) in &self.sets {
+            let codes = codes[var.0];
+            rows.retain(|row| set.contains(codes[row as usize]));
+        }
+        for condition in self.conditions {
+            match condition {
+                Condition::Codes(test) => rows.retain(|row| test.holds(&|var| codes[var.0][row as usize])),
+                Condition::Batch(expr, args) => {
+                    let gather = |var: &VarId| rows.iter().map(|&row| codes[var.0][row as usize]).collect();
+                    let columns: Vec<Vec<u32>> = args.iter().map(gather).collect();
+                    let columns: Vec<&[u32]> = columns.iter().map(Vec::as_slice).collect();
+                    let mut passes = (self.env.evaluator)(*expr, args, &columns)?.into_iter();
+                    rows.retain(|_| passes.next() == Some(true));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Computes the weights of `rows`, and drops those that weigh nothing.
+    fn weigh(&self, codes: &[&[u32]], rows: &mut Buffer<u32>, weights: &mut Buffer<W>) -> Result<()> {
+        weights.clear();
+        match &self.base.weights {
+            Weights::Each(each) => weights.extend(rows.iter().map(|&row| self.constant.mul(each[row as usize])))?,
+            Weights::Set | Weights::Bag => weights.lengthen(rows.len(), self.constant)?,
+        }
+        let (numbers, products) = (&mut rows[..], &mut weights[..]);
+        for (var, array) in &self.arrays {
+            let (codes, array) = (codes[var.0], &array[..]);
+            for (weight, &row) in products.iter_mut().zip(&*numbers) {
+                *weight = weight.mul(array[codes[row as usize] as usize]);
+            }
+        }
+        for (order, Index { trie, weights }) in &self.indexes {
+            for (weight, &row) in products.iter_mut().zip(&*numbers).filter(|(weight, _)| !weight.is_zero()) {
+                *weight = match trie.find(|level| codes[order[level].0][row as usize]) {
+                    Some(leaf) => weights.as_ref().map_or(*weight, |weights| weight.mul(weights[leaf])),
+                    None => W::ZERO,
+                };
+            }
+        }
+        if !self.arrays.is_empty() || !self.indexes.is_empty() || self.constant.is_zero() {
+            let mut kept = 0;
+            for position in 0..numbers.len() {
+                let weight = products[position];
+                (numbers[kept], products[kept]) = (numbers[position], weight);
+                kept += usize::from(!weight.is_zero());
+            }
+            rows.truncate(kept);
+            weights.truncate(kept);
+        }
+        Ok(())
+    }
+}

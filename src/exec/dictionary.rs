@@ -1,0 +1,168 @@
+//! Values to dense codes and back. Code 0 is NULL.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::{cast, sort_to_indices, take};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::logical_expr::EmitTo;
+use datafusion::physical_plan::aggregates::group_values::new_group_values;
+use datafusion::physical_plan::aggregates::order::GroupOrdering;
+
+use super::integers::{self, Integers, each, is_integer};
+use super::load::RawColumn;
+use crate::engine::{Buffer, Column, Context, Error, Lease, NULL, Result};
+
+/// Integers become codes by subtraction if their range is at most this many times their number.
+const SPARSENESS: usize = 4;
+/// A range up to this is narrow however few the values.
+const SMALL_RANGE: usize = 1 << 12;
+/// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
+const MAX_CODES: usize = (u32::MAX - 2) as usize;
+
+pub enum Dictionary {
+    /// Code 1 stands for `first`, code 2 for the next integer, and so on.
+    Offset { first: i64, len: usize, data_type: DataType },
+    /// The value of each code.
+    Values { values: ArrayRef, _lease: Lease },
+}
+
+/// The type in which values are compared: Arrow's own dictionaries differ from batch to batch.
+pub fn plain_type(data_type: &DataType) -> &DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => plain_type(values),
+        DataType::RunEndEncoded(_, values) => plain_type(values.data_type()),
+        other => other,
+    }
+}
+
+impl Dictionary {
+    /// Encodes columns whose codes must be comparable. If `ordered`, codes ascend with the values.
+    pub fn encode(
+        cx: &Context,
+        columns: Vec<RawColumn>,
+        data_type: &DataType,
+        ordered: bool,
+    ) -> Result<(Self, Vec<Arc<Column>>)> {
+        let data_type = plain_type(data_type);
+        if columns.iter().any(|column| column.len() > MAX_CODES) {
+            return Err(Error::TooLarge);
+        }
+        let rows: usize = columns.iter().map(RawColumn::len).sum();
+        let nullable: Vec<bool> = columns.iter().map(|c| c.arrays.iter().any(|a| a.logical_null_count() > 0)).collect();
+        let range = columns.iter().filter_map(|column| column.range).reduce(integers::widest).unwrap_or((0, 0));
+        let narrow = range.1.abs_diff(range.0) < (SPARSENESS * rows).clamp(SMALL_RANGE, MAX_CODES - 1) as u64;
+        let (dictionary, codes) = if is_integer(data_type) && narrow {
+            let codes = columns.into_iter().map(|column| subtract(cx, column, range.0)).collect::<Result<_>>()?;
+            let len = range.1.abs_diff(range.0) as usize + 2;
+            (Self::Offset { first: range.0, len, data_type: data_type.clone() }, codes)
+        } else {
+            intern(cx, columns, data_type, ordered)?
+        };
+        let columns =
+            codes.into_iter().zip(nullable).map(|(codes, nullable)| Column::new(codes, dictionary.len(), nullable));
+        let columns = columns.collect();
+        Ok((dictionary, columns))
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Offset { len, .. } => *len,
+            Self::Values { values, .. } => values.len(),
+        }
+    }
+
+    pub fn decode(&self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef> {
+        let values = match self {
+            Self::Offset { first, data_type, .. } => {
+                let values = codes.iter().map(|&code| first.wrapping_add(i64::from(code.max(1)) - 1)).collect();
+                let nulls =
+                    codes.contains(&NULL).then(|| codes.iter().map(|&code| code != NULL).collect::<NullBuffer>());
+                integers::restore(Int64Array::new(values, nulls), data_type)?
+            }
+            Self::Values { values, .. } => take(values, &UInt32Array::from(codes.to_vec()), None)?,
+        };
+        Ok(if values.data_type() == data_type { values } else { cast(&values, data_type)? })
+    }
+}
+
+fn subtract(cx: &Context, column: RawColumn, first: i64) -> Result<Buffer<u32>> {
+    let mut codes = Buffer::filled(cx, column.len(), NULL)?;
+    let (work, mut rest) = (codes.len() as f64 / 4.0, &mut codes[..]);
+    let parts = column.arrays.into_iter().map(|array| (rest.split_off_mut(..array.len()).unwrap_or_default(), array));
+    cx.map(work, parts.collect(), |(codes, array)| {
+        cx.check()?;
+        // The differences fit in 32 bits, so the low bits of the values decide them.
+        let zero = (first as u32).wrapping_sub(1);
+        each!(&Integers::new(&array)?, |array| {
+            codes.iter_mut().zip(array.values()).for_each(|(code, &value)| *code = (value as u32).wrapping_sub(zero));
+        });
+        if let Some(nulls) = array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
+            codes.iter_mut().zip(&nulls).for_each(|(code, valid)| *code *= u32::from(valid));
+        }
+        Ok(())
+    })?;
+    Ok(codes)
+}
+
+/// Numbers the values with the hash table of DataFusion's GROUP BY, so that the same values are equal here as there.
+fn intern(
+    cx: &Context,
+    columns: Vec<RawColumn>,
+    data_type: &DataType,
+    ordered: bool,
+) -> Result<(Dictionary, Vec<Buffer<u32>>)> {
+    let mut lease = Lease::new(cx);
+    let mut all = vec![];
+    if *data_type == DataType::Null {
+        let codes = columns.iter().map(|column| Buffer::filled(cx, column.len(), NULL)).collect::<Result<_>>()?;
+        return Ok((Dictionary::Values { values: new_null_array(data_type, 1), _lease: lease }, codes));
+    }
+    let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
+    let (mut table, mut groups) = (new_group_values(Arc::new(schema), &GroupOrdering::None)?, vec![]);
+    table.intern(&[new_null_array(data_type, 1)], &mut groups)?;
+    for column in columns {
+        let mut codes = Buffer::with_capacity(cx, column.len())?;
+        for array in column.arrays {
+            cx.strides(0..array.len(), |rows| {
+                table.intern(&[cast(&array.slice(rows.start, rows.len()), data_type)?], &mut groups)?;
+                lease.resize(table.size())?;
+                codes.extend(groups.iter().map(|&group| group as u32))?;
+                if table.len() > MAX_CODES { Err(Error::TooLarge) } else { Ok(()) }
+            })?;
+        }
+        all.push(codes);
+    }
+    let mut values = table.emit(EmitTo::All)?.remove(0);
+    drop(table);
+    if ordered {
+        let order = sort_to_indices(&values, None, None)?;
+        let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
+        order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
+        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(1 << 16)) {
+            cx.check()?;
+            part.iter_mut().for_each(|code| *code = ranks[*code as usize]);
+        }
+        values = take(&values, &order, None)?;
+    }
+    lease.resize(values.get_array_memory_size().min(lease.bytes()))?;
+    Ok((Dictionary::Values { values, _lease: lease }, all))
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::array::NullArray;
+    use datafusion::execution::TaskContext;
+
+    use super::*;
+    use crate::exec::host;
+
+    #[test]
+    fn more_rows_than_a_code_can_number_are_refused() {
+        let cx = host::context(&TaskContext::default(), Default::default(), || false);
+        let half: ArrayRef = Arc::new(NullArray::new(1 << 31));
+        let column = RawColumn { arrays: vec![half; 2], range: None, leases: vec![] };
+        assert!(matches!(Dictionary::encode(&cx, vec![column], &DataType::Null, false), Err(Error::TooLarge)));
+    }
+}

@@ -1,0 +1,234 @@
+//! One execution of the operator.
+//!
+//! With unlimited memory it loads the inputs and counts. Otherwise it keeps the inputs, on disk if they are large, and
+//! makes passes over them: when a pass runs out of memory it is split on a free variable, and each share tried alone.
+//! A cluster worker does the same, starting from its own share.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, PoisonError};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::metrics::{BaselineMetrics, MetricBuilder, SpillMetrics};
+use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, SpillManager};
+use tokio::sync::mpsc::Sender;
+use tracing::Instrument;
+
+use super::SharpCountExec;
+use super::encode::Database;
+use super::host::{self, is_out_of_memory};
+use super::key_filter::range_condition;
+use super::layout::{Layout, Pass, splittable};
+use super::load::{Loaded, Overflow, RawColumn, blocking, load};
+use super::tasks::{Outlet, Runner};
+use crate::engine::{Analysis, Context, Error};
+use crate::query::{ColumnId, SourceId, VarId};
+
+/// The shares into which a pass that does not fit is split.
+const WAYS: u64 = 4;
+/// The most passes for one task.
+const MAX_PASSES: u64 = 1024;
+/// Tasks over fewer rows than this are too small to keep all threads busy, so they run side by side.
+const SMALL_TASK: usize = 500_000;
+
+pub fn execute(exec: SharpCountExec, task: Arc<TaskContext>) -> SendableRecordBatchStream {
+    let mut builder = RecordBatchReceiverStream::builder(exec.schema(), 2);
+    let (sender, watcher) = (builder.tx(), builder.tx());
+    let cx =
+        host::context(&task, MetricBuilder::new(&exec.metrics).gauge("peak_mem_used", 0), move || watcher.is_closed());
+    let driver = Driver { metrics: BaselineMetrics::new(&exec.metrics, 0), exec, task, cx, sender };
+    builder.spawn(Arc::new(driver).run().instrument(tracing::debug_span!("execute")));
+    builder.build()
+}
+
+/// Loads the inputs of `exec`, and measures the degrees of each task.
+pub async fn analyze(exec: SharpCountExec, task: Arc<TaskContext>) -> Result<Vec<Analysis>> {
+    let (alive, _held) = tokio::sync::mpsc::channel::<()>(1);
+    let cx = host::context(&task, Default::default(), move || alive.is_closed());
+    let layout = Layout::whole(&exec.spec);
+    let parts = load(&cx, &layout, &|source, keys| open(&exec, &task, source, keys), None).await?;
+    blocking(move || {
+        let plan = &exec.spec.plan;
+        let queries: Vec<_> = plan.tasks.iter().map(|task| &task.query).collect();
+        let database = &Database::new(&cx, plan, &exec.exprs, &queries, &layout, parts)?;
+        plan.tasks.iter().map(|task| Ok(Runner { cx: &cx, exec: &exec, database, task }.analyze()?)).collect()
+    })
+    .await
+}
+
+/// Starts the partitions of an input, after telling its scan the ranges that its keys must be in.
+fn open(
+    exec: &SharpCountExec,
+    task: &Arc<TaskContext>,
+    source: SourceId,
+    keys: &[(ColumnId, &RawColumn)],
+) -> Result<(SchemaRef, Vec<SendableRecordBatchStream>)> {
+    let (input, schema) = (&exec.inputs[source], exec.inputs[source].schema());
+    for (_, column, filter) in exec.filters.iter().filter(|(own, ..)| *own == source) {
+        let keys: Vec<_> = keys.iter().filter(|(own, _)| own == column).map(|(_, keys)| *keys).collect();
+        filter.update(range_condition(filter.children()[0], schema.field(column.0).data_type(), &keys)?)?;
+    }
+    let partitions = 0..input.output_partitioning().partition_count();
+    Ok((schema, partitions.map(|partition| input.execute(partition, Arc::clone(task))).collect::<Result<_>>()?))
+}
+
+struct Driver {
+    exec: SharpCountExec,
+    task: Arc<TaskContext>,
+    cx: Context,
+    sender: Sender<Result<RecordBatch>>,
+    metrics: BaselineMetrics,
+}
+
+/// Why a pass ended early, and the tasks that can be run again because none of their rows is out.
+struct Unfinished {
+    error: DataFusionError,
+    tasks: Option<Vec<usize>>,
+}
+
+impl Driver {
+    async fn run(self: Arc<Self>) -> Result<()> {
+        let (exec, layout) = (&self.exec, Layout::whole(&self.exec.spec));
+        let limit = match self.task.memory_pool().memory_limit() {
+            MemoryLimit::Infinite => None,
+            MemoryLimit::Finite(bytes) => Some(bytes),
+            MemoryLimit::Unknown => Some(usize::MAX),
+        };
+        let overflow = limit
+            .filter(|_| self.task.runtime_env().disk_manager.tmp_files_enabled())
+            .map(|limit| self.overflow(limit / 8));
+        let open_input = |source, keys: &[(ColumnId, &RawColumn)]| open(exec, &self.task, source, keys);
+        let stored = load(&self.cx, &layout, &open_input, overflow).instrument(tracing::debug_span!("load")).await?;
+        let counter = |name| MetricBuilder::new(&exec.metrics).counter(name, 0);
+        counter("input_rows").add(stored.iter().map(|part| part.rows).sum());
+        counter("input_bytes").add(stored.iter().map(|part| part.bytes).sum());
+
+        let rows: Vec<_> = stored.iter().map(|part| Some(part.rows)).collect();
+        let (mut queue, passes) = (self.first_passes(), counter("passes"));
+        if let (None, [Pass { shares, tasks }]) = (limit, &queue[..])
+            && shares.is_empty()
+            && tasks.len() == exec.spec.plan.tasks.len()
+        {
+            passes.add(1);
+            return self.count(queue.remove(0), layout, stored).await.map_err(|unfinished| unfinished.error);
+        }
+        while let Some(pass) = queue.pop() {
+            passes.add(1);
+            let layout = Layout::new(&exec.spec, &pass, &rows);
+            let reopen = |source: SourceId, _: &[(ColumnId, &RawColumn)]| {
+                Ok((Arc::clone(&stored[source].schema), stored[source].streams()?))
+            };
+            let outcome = match load(&self.cx, &layout, &reopen, None).await {
+                Ok(parts) => self.count(pass.clone(), layout, parts).await,
+                Err(error) => Err(Unfinished { error, tasks: Some(pass.tasks.clone()) }),
+            };
+            if let Err(Unfinished { error, tasks }) = outcome {
+                let smaller =
+                    tasks.filter(|_| is_out_of_memory(&error)).and_then(|tasks| self.smaller(&pass, tasks, &rows));
+                queue.extend(smaller.ok_or(error)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn overflow(&self, room: usize) -> Arc<Overflow> {
+        let (runtime, metrics) = (self.task.runtime_env(), SpillMetrics::new(&self.exec.metrics, 0));
+        let compression = self.task.session_config().spill_compression();
+        let new_manager = move |schema| {
+            SpillManager::new(Arc::clone(&runtime), metrics.clone(), schema).with_compression_type(compression)
+        };
+        Arc::new(Overflow { new_manager: Box::new(new_manager), room: AtomicUsize::new(room) })
+    }
+
+    /// All the work, or this worker's part of it. Every worker must come to the same split, so it uses no loaded data.
+    fn first_passes(&self) -> Vec<Pass> {
+        let spec = &self.exec.spec;
+        let (worker, workers) = if spec.shared { crate::cluster::position(&self.task) } else { (0, 1) };
+        if workers == 1 {
+            return vec![Pass::whole(&spec.plan)];
+        }
+        let own = (0..spec.plan.tasks.len()).filter_map(|task| {
+            let pass = Pass { tasks: vec![task], shares: vec![] };
+            // All the work of a join follows its source, so that variable divides it best.
+            let sources = spec.structural(task).root.sources();
+            let candidates = self.splittable(&pass, &spec.rows);
+            let merit = |&(var, rows): &(VarId, f64)| (sources.contains(var), rows as u64);
+            match candidates.into_iter().max_by_key(merit) {
+                Some((var, _)) => pass.split(var, workers as u64).nth(worker),
+                None => (task % workers == worker).then(|| pass.clone()),
+            }
+        });
+        own.collect()
+    }
+
+    /// Passes that each need less memory than `pass`, and together do its unfinished `tasks`.
+    fn smaller(&self, pass: &Pass, tasks: Vec<usize>, rows: &[Option<usize>]) -> Option<Vec<Pass>> {
+        if pass.tasks.len() > 1 {
+            return Some(tasks.into_iter().map(|task| Pass { tasks: vec![task], shares: vec![] }).collect());
+        }
+        let (var, _) = self.splittable(pass, rows).into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
+        (pass.fraction() * WAYS <= MAX_PASSES).then(|| pass.split(var, WAYS).collect())
+    }
+
+    /// Nested values are left out: those that group together need not hash alike.
+    fn splittable(&self, pass: &Pass, rows: &[Option<usize>]) -> Vec<(VarId, f64)> {
+        let plan = &self.exec.spec.plan;
+        let mut candidates = splittable(plan, pass, rows);
+        candidates.retain(|&(var, _)| {
+            let (source, column) = plan.origin_of(&plan.tasks[pass.tasks[0]].query, var);
+            !self.exec.inputs[source].schema().field(column.0).data_type().is_nested()
+        });
+        candidates
+    }
+
+    async fn count(self: &Arc<Self>, pass: Pass, layout: Layout, parts: Vec<Loaded>) -> Result<(), Unfinished> {
+        let driver = Arc::clone(self);
+        let outcome = blocking(move || {
+            let _timer = driver.metrics.elapsed_compute().timer();
+            let progress: Vec<[AtomicBool; 2]> = pass.tasks.iter().map(|_| Default::default()).collect();
+            Ok(driver.count_tasks(&pass, &layout, parts, &progress).map_err(|error| {
+                let open = pass.tasks.iter().zip(&progress).filter(|(_, [_, done])| !done.load(Ordering::Relaxed));
+                let tasks = open.map(|(&task, [used, _])| (!used.load(Ordering::Relaxed)).then_some(task)).collect();
+                Unfinished { error: error.into(), tasks }
+            }))
+        });
+        outcome.await.unwrap_or_else(|error| Err(Unfinished { error, tasks: None }))
+    }
+
+    /// `progress` says of each task whether it has sent rows, and whether it is done.
+    fn count_tasks(
+        &self,
+        pass: &Pass,
+        layout: &Layout,
+        parts: Vec<Loaded>,
+        progress: &[[AtomicBool; 2]],
+    ) -> Result<(), Error> {
+        let (cx, exec, plan) = (&self.cx, &self.exec, &self.exec.spec.plan);
+        let rows: usize = parts.iter().map(|part| part.rows).sum();
+        let queries: Vec<_> = pass.tasks.iter().map(|&task| &plan.tasks[task].query).collect();
+        let database = &Database::new(cx, plan, &exec.exprs, &queries, layout, parts)?;
+        let send = |batch: RecordBatch| {
+            self.metrics.record_output(batch.num_rows());
+            self.sender.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled)
+        };
+        let work = if rows < SMALL_TASK { 4.0 * rows as f64 } else { 0.0 };
+        cx.map(work, pass.tasks.iter().zip(progress).collect(), |(&task, [used, done])| {
+            let outlet = Outlet { send: &send, batch_size: self.task.session_config().batch_size(), used };
+            let mut report = Runner { cx, exec, database, task: &plan.tasks[task] }.count(&outlet)?;
+            done.store(true, Ordering::Relaxed);
+            let mut reports = exec.reports.lock().unwrap_or_else(PoisonError::into_inner);
+            if let Some(earlier) = reports[task].take().filter(|earlier| earlier.decomposition == report.decomposition)
+            {
+                report.bags.extend(earlier.bags.into_iter().filter(|_| !pass.shares.is_empty()));
+            }
+            reports[task] = Some(report);
+            Ok(())
+        })?;
+        Ok(())
+    }
+}

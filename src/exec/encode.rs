@@ -1,0 +1,196 @@
+//! Turns loaded columns into tables of codes. Columns that a query equates or compares share a *domain* of codes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::HostExpr;
+use super::dictionary::Dictionary;
+use super::layout::Layout;
+use super::load::{Loaded, RawColumn};
+use crate::engine::{self, Column, Context, Error, NULL, Relation, Result};
+use crate::plan::{CountPlan, Fill};
+use crate::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, VarId};
+
+type Origin = (SourceId, ColumnId);
+
+/// What a domain encodes: a column of a part, or the value that pads a computed column.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Member {
+    Column(usize, ColumnId),
+    Padding(Origin, ExprId),
+}
+
+struct Table {
+    columns: BTreeMap<ColumnId, Arc<Column>>,
+    len: usize,
+}
+
+pub struct Database<'a> {
+    plan: &'a CountPlan,
+    tables: BTreeMap<TableId, Table>,
+    domains: Domains,
+    dictionaries: BTreeMap<Origin, Dictionary>,
+}
+
+/// A union-find over source columns.
+#[derive(Default)]
+struct Domains {
+    parents: BTreeMap<Origin, Origin>,
+    /// Columns whose codes must ascend with their values.
+    ordered: Vec<Origin>,
+}
+
+impl Domains {
+    fn new(plan: &CountPlan, queries: &[&Query]) -> Self {
+        let mut domains = Self::default();
+        for query in queries {
+            let origin = |var| plan.origin_of(query, var);
+            for atom in &query.atoms {
+                atom.terms
+                    .iter()
+                    .for_each(|term| domains.unite(plan.origin(atom.table, term.column), origin(term.var)));
+            }
+            let tests = query
+                .predicates
+                .iter()
+                .filter_map(|p| if let Condition::Codes(test) = &p.condition { Some(test) } else { None });
+            for (left, comparison, right) in tests.flat_map(|test| test.comparisons()) {
+                domains.unite(origin(left), origin(right));
+                domains.ordered.extend(comparison.needs_order().then(|| origin(left)));
+            }
+            if let Measure::Min(var) | Measure::Max(var) = query.measure {
+                domains.ordered.push(origin(var));
+            }
+        }
+        for table in plan.tables.values() {
+            if let Some(padding) = &table.padding {
+                padding.keys().for_each(|(_, own, theirs)| {
+                    domains.unite((table.source, own), plan.origin(padding.anchor, theirs))
+                });
+            }
+        }
+        domains
+    }
+
+    fn root(&self, mut origin: Origin) -> Origin {
+        while let Some(&parent) = self.parents.get(&origin) {
+            origin = parent;
+        }
+        origin
+    }
+
+    fn unite(&mut self, a: Origin, b: Origin) {
+        let (a, b) = (self.root(a), self.root(b));
+        if a != b {
+            self.parents.insert(a.max(b), a.min(b));
+        }
+    }
+}
+
+impl<'a> Database<'a> {
+    /// Encodes what `queries` read of `parts`, freeing each column as it goes.
+    pub fn new(
+        cx: &Context,
+        plan: &'a CountPlan,
+        exprs: &[HostExpr],
+        queries: &[&Query],
+        layout: &Layout,
+        mut parts: Vec<Loaded>,
+    ) -> Result<Self> {
+        let _span = tracing::debug_span!("encode").entered();
+        let tables: Vec<TableId> = queries.iter().flat_map(|query| plan.tables_of(query)).unique().collect();
+        let mut needed: BTreeSet<(TableId, ColumnId)> = BTreeSet::new();
+        for atom in queries.iter().flat_map(|query| &query.atoms) {
+            needed.extend(atom.terms.iter().map(|term| (atom.table, term.column)));
+        }
+        for (&table, padding) in tables.iter().filter_map(|table| Some((table, plan.tables[table].padding.as_ref()?))) {
+            needed.extend(padding.keys().flat_map(|(own, _, theirs)| [(table, own), (padding.anchor, theirs)]));
+        }
+
+        let domains = Domains::new(plan, queries);
+        let mut members: BTreeMap<Origin, BTreeSet<Member>> = BTreeMap::new();
+        for &(table, column) in &needed {
+            let origin = plan.origin(table, column);
+            let members = members.entry(domains.root(origin)).or_default();
+            members.insert(Member::Column(layout.part_of[&table], origin.1));
+            if let Some(Fill::Value(expr)) = plan.tables[&table].padding.as_ref().map(|p| p.columns[column].fill) {
+                members.insert(Member::Padding(origin, expr));
+            }
+        }
+        let work = parts.iter().map(|part| (part.rows * part.columns.len()) as f64).sum::<f64>() / 2.0;
+        let mut jobs = vec![];
+        for (root, members) in members {
+            let (mut columns, mut data_type) = (vec![], None);
+            for &member in &members {
+                columns.push(match member {
+                    Member::Column(part, ColumnId(column)) => {
+                        data_type = Some(parts[part].schema.field(column).data_type().clone());
+                        std::mem::take(&mut parts[part].columns[column])
+                    }
+                    Member::Padding(_, expr) => RawColumn::of(exprs[expr.0].evaluate(vec![], 1)?)?,
+                });
+            }
+            jobs.extend(data_type.map(|data_type| (root, members, columns, data_type)));
+        }
+        let lens: Vec<usize> = parts.into_iter().map(|part| part.rows).collect();
+        let encoded = cx.map(work, jobs, |(root, members, columns, data_type)| {
+            let ordered = domains.ordered.iter().any(|&origin| domains.root(origin) == root);
+            let (dictionary, columns) = Dictionary::encode(cx, columns, &data_type, ordered)?;
+            Ok(((root, dictionary), members.into_iter().zip(columns)))
+        })?;
+        let (dictionaries, columns): (_, Vec<_>) = encoded.into_iter().unzip();
+        let columns: BTreeMap<Member, Arc<Column>> = columns.into_iter().flatten().collect();
+
+        let mut database = Self { plan, tables: BTreeMap::new(), domains, dictionaries };
+        for id in tables {
+            let part = layout.part_of[&id];
+            let own = needed.iter().filter(|(table, _)| *table == id).map(|&(_, column)| column);
+            let own =
+                own.map(|column| (column, Arc::clone(&columns[&Member::Column(part, plan.origin(id, column).1)])));
+            let table = database.padded(cx, id, Table { columns: own.collect(), len: lens[part] }, &columns)?;
+            database.tables.insert(id, table);
+        }
+        Ok(database)
+    }
+
+    /// `table`, with its padding if it has any.
+    fn padded(
+        &self,
+        cx: &Context,
+        id: TableId,
+        table: Table,
+        encoded: &BTreeMap<Member, Arc<Column>>,
+    ) -> Result<Table> {
+        let Some(padding) = &self.plan.tables[&id].padding else { return Ok(table) };
+        u32::try_from(table.len).map_err(|_| Error::TooLarge)?;
+        let anchor = &self.tables[&padding.anchor];
+        let columns = table.columns.iter().map(|(&own, column)| {
+            let fill = match padding.columns[own].fill {
+                Fill::Key(theirs) => engine::Fill::Key(Arc::clone(&anchor.columns[&theirs])),
+                Fill::Null => engine::Fill::Code(NULL),
+                Fill::Value(expr) => {
+                    engine::Fill::Code(encoded[&Member::Padding(self.plan.origin(id, own), expr)].codes[0])
+                }
+            };
+            (Arc::clone(column), fill)
+        });
+        let (columns, len) = engine::pad(cx, (&columns.collect_vec(), table.len), anchor.len, padding.null_equal)?;
+        Ok(Table { columns: table.columns.into_keys().zip(columns).collect(), len })
+    }
+
+    /// The rows of each atom.
+    pub fn relations(&self, query: &Query) -> Vec<Relation> {
+        let relations = query.atoms.iter().map(|atom| {
+            let table = &self.tables[&atom.table];
+            let columns = atom.terms.iter().map(|term| (term.var, Arc::clone(&table.columns[&term.column])));
+            Relation { columns: columns.collect(), len: table.len }
+        });
+        relations.collect()
+    }
+
+    pub fn dictionary(&self, query: &Query, var: VarId) -> &Dictionary {
+        &self.dictionaries[&self.domains.root(self.plan.origin_of(query, var))]
+    }
+}

@@ -1,0 +1,86 @@
+//! One view of the types whose values are integers underneath: they need no hash table to become codes.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int32Array, Int64Array, make_array};
+use datafusion::arrow::compute::{cast, max, min};
+use datafusion::arrow::datatypes::{DataType, Decimal128Type};
+use datafusion::arrow::error::ArrowError;
+
+#[derive(Clone)]
+pub enum Integers {
+    Narrow(Int32Array),
+    Wide(Int64Array),
+}
+
+/// Evaluates `$body` with `$array` bound to the typed array of either kind.
+macro_rules! each {
+    ($integers:expr, |$array:ident| $body:expr) => {
+        match $integers {
+            $crate::exec::integers::Integers::Narrow($array) => $body,
+            $crate::exec::integers::Integers::Wide($array) => $body,
+        }
+    };
+}
+pub(super) use each;
+
+/// Whether the type is in step with a part of the 64-bit integers.
+pub fn is_integer(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::UInt64 | DataType::Interval(_) => false,
+        DataType::Decimal128(precision, _) => *precision <= 18,
+        DataType::Boolean => true,
+        other => other.is_integer() || other.is_temporal(),
+    }
+}
+
+/// The integer type with the same bits as a temporal type.
+fn storage(data_type: &DataType) -> DataType {
+    if data_type.primitive_width() == Some(4) { DataType::Int32 } else { DataType::Int64 }
+}
+
+fn reinterpret(array: &dyn Array, data_type: DataType) -> Result<ArrayRef, ArrowError> {
+    Ok(make_array(array.to_data().into_builder().data_type(data_type).build()?))
+}
+
+impl Integers {
+    /// The integers of an array whose type [is an integer](is_integer).
+    pub fn new(array: &ArrayRef) -> Result<Self, ArrowError> {
+        match array.data_type() {
+            DataType::Int32 => Ok(Self::Narrow(array.as_primitive().clone())),
+            DataType::Int64 => Ok(Self::Wide(array.as_primitive().clone())),
+            DataType::Dictionary(_, values) => Self::new(&cast(array, values)?),
+            DataType::RunEndEncoded(_, values) => Self::new(&cast(array, values.data_type())?),
+            DataType::UInt32 => Self::new(&cast(array, &DataType::Int64)?),
+            DataType::Decimal128(..) => {
+                Ok(Self::Wide(array.as_primitive::<Decimal128Type>().unary(|value| value as i64)))
+            }
+            other if other.is_temporal() => Self::new(&reinterpret(array, storage(other))?),
+            _ => Self::new(&cast(array, &DataType::Int32)?),
+        }
+    }
+
+    /// The least and the greatest value, unless all are NULL.
+    pub fn range(&self) -> Option<(i64, i64)> {
+        match self {
+            Self::Narrow(array) => Some((min(array)?.into(), max(array)?.into())),
+            Self::Wide(array) => Some((min(array)?, max(array)?)),
+        }
+    }
+}
+
+/// The inverse of [`Integers::new`].
+pub fn restore(values: Int64Array, data_type: &DataType) -> Result<ArrayRef, ArrowError> {
+    match data_type {
+        DataType::Decimal128(..) => {
+            let values = values.unary::<_, Decimal128Type>(i128::from);
+            Ok(Arc::new(values.with_data_type(data_type.clone())))
+        }
+        other if other.is_temporal() => reinterpret(&cast(&values, &storage(other))?, other.clone()),
+        other => cast(&values, other),
+    }
+}
+
+pub fn widest(a: (i64, i64), b: (i64, i64)) -> (i64, i64) {
+    (a.0.min(b.0), a.1.max(b.1))
+}

@@ -1,0 +1,179 @@
+//! What one pass over the inputs loads, in which order, and which rows it may drop.
+
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
+
+use crate::plan::{CountPlan, Spec};
+use crate::query::{ColumnId, Query, SourceId, TableId, VarId};
+
+/// An input with fewer rows is not worth holding back until the keys of the others are known.
+const WORTH_WAITING: usize = 200_000;
+
+/// The values whose hash leaves `remainder` when divided by `modulus`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Share {
+    pub modulus: u64,
+    pub remainder: u64,
+}
+
+/// Some tasks, over some of their answers. Answers that differ in a free variable are different answers, so the
+/// results of the passes over all shares of one add up.
+#[derive(Clone, Debug)]
+pub struct Pass {
+    pub tasks: Vec<usize>,
+    /// Only a pass of one task has shares.
+    pub shares: Vec<(VarId, Share)>,
+}
+
+/// The rows of a source that one or more tables read.
+#[derive(PartialEq)]
+pub struct Part {
+    pub source: SourceId,
+    pub shares: Vec<(ColumnId, Share)>,
+}
+
+/// A row of the part `to` joins only if its value is among those of the smaller part `from`.
+pub struct Link {
+    pub from: (usize, ColumnId),
+    pub to: (usize, ColumnId),
+}
+
+pub struct Layout {
+    pub parts: Vec<Part>,
+    pub part_of: BTreeMap<TableId, usize>,
+    pub links: Vec<Link>,
+}
+
+impl Pass {
+    pub fn whole(plan: &CountPlan) -> Self {
+        Self { tasks: (0..plan.tasks.len()).collect(), shares: vec![] }
+    }
+
+    /// The same answers as `ways` passes, split on `var`.
+    pub fn split(&self, var: VarId, ways: u64) -> impl Iterator<Item = Self> {
+        let others = move || self.shares.iter().copied().filter(move |(own, _)| *own != var);
+        let old = self.shares.iter().find(|(own, _)| *own == var).map_or(Share { modulus: 1, remainder: 0 }, |s| s.1);
+        (0..ways).map(move |way| {
+            let share = Share { modulus: old.modulus * ways, remainder: old.remainder + way * old.modulus };
+            Self { tasks: self.tasks.clone(), shares: others().chain([(var, share)]).collect() }
+        })
+    }
+
+    /// The number of such passes that it takes to cover all answers.
+    pub fn fraction(&self) -> u64 {
+        self.shares.iter().map(|(_, share)| share.modulus).product()
+    }
+}
+
+impl Layout {
+    /// The layout of all tasks, which has a part for each source, in their order.
+    pub fn whole(spec: &Spec) -> Self {
+        Self::new(spec, &Pass::whole(&spec.plan), &spec.rows)
+    }
+
+    pub fn new(spec: &Spec, pass: &Pass, rows: &[Option<usize>]) -> Self {
+        let plan = &spec.plan;
+        let queries: Vec<(&Query, Vec<TableId>)> =
+            pass.tasks.iter().map(|&task| (&plan.tasks[task].query, plan.tables_of(&plan.tasks[task].query))).collect();
+        let tables = queries.iter().flat_map(|(_, tables)| tables).copied().unique();
+        let (mut parts, mut part_of) = (vec![], BTreeMap::new());
+        for table in tables.sorted_by_key(|table| plan.tables[table].source) {
+            let shares = pass.shares.iter().flat_map(|&(var, share)| {
+                filterable(plan, queries[0].0, table)
+                    .filter(move |(_, own)| *own == var)
+                    .map(move |(column, _)| (column, share))
+            });
+            let part = Part { source: plan.tables[&table].source, shares: shares.collect() };
+            part_of.insert(table, parts.iter().position(|known| *known == part).unwrap_or(parts.len()));
+            if !parts.contains(&part) {
+                parts.push(part);
+            }
+        }
+
+        let size = |part: usize| {
+            let fraction: u64 = parts[part].shares.iter().map(|(_, share)| share.modulus).product();
+            (rows[parts[part].source.0].unwrap_or(usize::MAX) / fraction as usize, part)
+        };
+        let mut links = vec![];
+        for (&table, &part) in &part_of {
+            let is_large =
+                rows[parts[part].source.0].is_none_or(|rows| rows >= WORTH_WAITING) || !pass.shares.is_empty();
+            if !is_large || part_of.values().filter(|&&other| other == part).count() > 1 {
+                continue;
+            }
+            // A row may go only if every task that reads the table would drop it.
+            let readers = queries.iter().filter(|(_, tables)| tables.contains(&table));
+            let common = readers.map(|(query, _)| restrictions(plan, query, table)).reduce(|mut common, own| {
+                common.retain(|restriction| own.contains(restriction));
+                common
+            });
+            let all = common
+                .into_iter()
+                .flatten()
+                .map(|(from, theirs, own)| Link { from: (part_of[&from], theirs), to: (part, own) });
+            links.extend(all.filter(|link| size(link.from.0) < size(part)));
+        }
+        Self { parts, part_of, links }
+    }
+
+    /// The parts in groups that can load at the same time, each group after those that its links come from.
+    pub fn waves(&self) -> Vec<Vec<usize>> {
+        let (mut waves, mut open): (Vec<Vec<usize>>, Vec<usize>) = (vec![], (0..self.parts.len()).collect());
+        while !open.is_empty() {
+            let is_ready =
+                |part: &usize| !self.links.iter().any(|link| link.to.0 == *part && open.contains(&link.from.0));
+            let (ready, waiting) = open.iter().copied().partition(is_ready);
+            waves.push(ready);
+            open = waiting;
+        }
+        waves
+    }
+}
+
+/// The source columns of `table` by which its rows may be dropped before it is padded, and their variables.
+fn filterable<'a>(
+    plan: &'a CountPlan,
+    query: &'a Query,
+    table: TableId,
+) -> impl Iterator<Item = (ColumnId, VarId)> + 'a {
+    // A stored view can be several atoms of one query.
+    let atom = query.atoms.iter().filter(|atom| atom.table == table).exactly_one().ok();
+    atom.into_iter().flat_map(|atom| &atom.terms).filter_map(move |term| match &plan.tables[&table].padding {
+        None => Some((term.column, term.var)),
+        Some(padding) => padding.keys().find(|(key, ..)| *key == term.column).map(|(_, from, _)| (from, term.var)),
+    })
+}
+
+/// The columns of unpadded tables that must have a row's value, not NULL, for a row of `table` to matter: the other
+/// table, its column, and the column of `table`.
+fn restrictions(plan: &CountPlan, query: &Query, table: TableId) -> Vec<(TableId, ColumnId, ColumnId)> {
+    let is_plain = |table: TableId| plan.tables[&table].padding.is_none();
+    if let Some(padding) = &plan.tables[&table].padding {
+        let keys = padding.keys().filter(|_| !padding.null_equal && is_plain(padding.anchor));
+        return keys.map(|(_, own, theirs)| (padding.anchor, theirs, own)).collect();
+    }
+    let others = query.atoms.iter().filter(|atom| atom.table != table && is_plain(atom.table));
+    let others = others.flat_map(|atom| atom.terms.iter().map(|term| (atom.table, term))).collect_vec();
+    let joined = filterable(plan, query, table).filter(|&(_, var)| query.variables[var].not_null);
+    let pairs = joined.cartesian_product(others).filter(|((_, var), (_, term))| term.var == *var);
+    pairs.map(|((own, _), (other, term))| (other, term.column, own)).collect()
+}
+
+/// The free variables that a pass can be split on, each with the rows that the split would divide.
+pub fn splittable(plan: &CountPlan, pass: &Pass, rows: &[Option<usize>]) -> Vec<(VarId, f64)> {
+    let query = &plan.tasks[pass.tasks[0]].query;
+    let plain = query.atoms.iter().filter(|atom| plan.tables[&atom.table].padding.is_none());
+    let candidates = query.free().iter().map(|var| {
+        let holders = plain.clone().filter(|atom| filterable(plan, query, atom.table).any(|(_, own)| own == var));
+        let sizes = holders.map(|atom| {
+            let shares = pass.shares.iter().filter(|(var, _)| atom.vars().contains(*var));
+            let size = rows[plan.tables[&atom.table].source.0].unwrap_or(0) as f64 + 1.0;
+            shares.fold(size, |size, (_, share)| size / share.modulus as f64)
+        });
+        // Splitting again on a variable that has not helped so far is the last resort: it may have few values.
+        let tried = pass.shares.iter().find(|(own, _)| *own == var).map_or(1.0, |(_, share)| share.modulus as f64);
+        (var, sizes.sum::<f64>() / tried.sqrt())
+    });
+    candidates.filter(|(_, rows)| *rows > 0.0).collect()
+}

@@ -1,0 +1,87 @@
+//! The text of EXPLAIN and EXPLAIN ANALYZE.
+
+use datafusion::common::{human_readable_duration, human_readable_size};
+use itertools::Itertools;
+
+use super::{FirstChoice, Picture, braced, names};
+use crate::engine::{BagReport, Report};
+use crate::plan::Spec;
+use crate::query::{BagId, Query, Role};
+
+/// Describes each task: what ran if there is a report of it, and otherwise the first choice.
+pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
+    let mut lines: Vec<String> = spec.notes.iter().map(|note| format!("note: {note}")).collect();
+    for (position, (task, report)) in spec.plan.tasks.iter().zip(reports).enumerate() {
+        let query = &task.query;
+        let FirstChoice { decomposition, promoted, degree, cut_short } = match report.clone() {
+            Some(Report { decomposition, promoted, degree, cut_short, .. }) => {
+                FirstChoice { decomposition, promoted, degree: Some(degree), cut_short }
+            }
+            None => FirstChoice::new(spec, position),
+        };
+        let picture = Picture { query, decomposition: &decomposition, promoted };
+        let list = |items: Vec<String>| if items.is_empty() { "none".into() } else { items.join(", ") };
+        lines.push(task.label.clone());
+        lines.push(format!("  query: {}", formula(&task.written)));
+        let groups = query.with_role(Role::Group);
+        let per_group =
+            if groups.is_empty() { String::new() } else { format!(", grouped by {}", braced(query, groups)) };
+        lines.push(format!("  free: {}{per_group}", braced(query, query.free())));
+        lines.push(format!("  dropped by the core: {}", list(task.dropped.clone())));
+        if query.atoms.iter().any(|atom| task.written.atoms.iter().all(|own| own.table != atom.table)) {
+            lines.push(format!("  evaluated as: {}", formula(query)));
+        }
+        if !promoted.is_empty() {
+            let degree = degree.map_or("measured at run time".into(), |degree| degree.to_string());
+            lines.push(format!("  promoted: {}, degree {degree}", braced(query, promoted)));
+        }
+        lines.push(format!(
+            "  frontiers: {}",
+            list(picture.frontiers().into_iter().map(|f| braced(query, f)).collect())
+        ));
+        let strategy = if promoted.is_empty() { "structural" } else { "hybrid" };
+        lines.push(format!("  decomposition: {strategy}, width {}", picture.width()));
+        draw(&picture, report.as_ref(), decomposition.root(), ("    ", "    "), &mut lines);
+        let remarks = [
+            (task.core_cut_short, "the search for the core reached its budget: more atoms may be redundant"),
+            (cut_short, "the search for a decomposition reached its budget: this is the best one found"),
+            (
+                report.as_ref().is_some_and(|r| r.changed_plan),
+                "witness sets outgrew the estimate: finished structurally",
+            ),
+        ];
+        lines
+            .extend(remarks.into_iter().filter(|(applies, _)| *applies).map(|(_, remark)| format!("  note: {remark}")));
+    }
+    lines.join("\n")
+}
+
+pub(super) fn formula(query: &Query) -> String {
+    let atoms = query.atoms.iter().map(|atom| format!("{}({})", atom.name, names(query, atom.vars()).join(", ")));
+    atoms.chain(query.predicates.iter().map(|predicate| predicate.name.clone())).join(" ∧ ")
+}
+
+/// Draws the subtree at `id`, with one prefix for its first line and one for the others.
+fn draw(picture: &Picture, report: Option<&Report>, id: BagId, (first, others): (&str, &str), lines: &mut Vec<String>) {
+    let bag = &picture.decomposition.bags[id];
+    let (cover, enforced) = (picture.cover(bag), picture.enforced(bag));
+    let mut line =
+        format!("{first}{} width {} by [{}]", braced(picture.query, bag.vars), cover.len(), cover.join(", "));
+    if !enforced.is_empty() {
+        line += &format!(", joins [{}]", enforced.join(", "));
+    }
+    if let Some(report) = report {
+        let mut total = None::<BagReport>;
+        report.bags.iter().filter(|(own, _)| *own == id).for_each(|(_, part)| total.get_or_insert_default().add(part));
+        line += &total.map_or(", evaluated with its parent".into(), |BagReport { rows, time, bytes }| {
+            let time = human_readable_duration(time.as_nanos() as u64);
+            format!(", rows={rows}, time={time}, memory={}", human_readable_size(bytes))
+        });
+    }
+    lines.push(line);
+    for (position, &child) in bag.children.iter().enumerate() {
+        let (branch, trunk) =
+            if position + 1 == bag.children.len() { ("└─ ", "   ") } else { ("├─ ", "│  ") };
+        draw(picture, report, child, (&format!("{others}{branch}"), &format!("{others}{trunk}")), lines);
+    }
+}

@@ -1,0 +1,155 @@
+//! What the recogniser hands to an operator: plain data, which can be sent to another machine.
+
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use crate::decompose::{Statistics, Structural, structural};
+use crate::engine::Options;
+use crate::query::{ColumnId, ExprId, Hypergraph, Query, SourceId, TableId, VarId};
+
+/// Everything about an operator but its inputs and expressions.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spec {
+    pub plan: CountPlan,
+    pub options: Options,
+    /// The estimated rows of each input.
+    pub rows: Vec<Option<usize>>,
+    pub notes: Vec<String>,
+    /// Whether several workers each run the operator on all the input, and count a share of the answers.
+    pub shared: bool,
+}
+
+/// All the counting queries behind one SQL aggregate. They share their inputs and the columns of their output.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CountPlan {
+    /// The name of each input.
+    pub sources: Vec<String>,
+    pub tables: BTreeMap<TableId, Table>,
+    pub tasks: Vec<Task>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Table {
+    pub source: SourceId,
+    /// Without padding, the columns of a table are those of its source.
+    pub padding: Option<Padding>,
+}
+
+/// Makes an inner join act as an outer join: the table gets a row for each key of `anchor` that it has no match for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Padding {
+    pub anchor: TableId,
+    pub null_equal: bool,
+    pub columns: Vec<PaddedColumn>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PaddedColumn {
+    /// The column of the source.
+    pub from: ColumnId,
+    pub fill: Fill,
+}
+
+/// What a column holds in the added rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fill {
+    /// The value of this column of the anchor.
+    Key(ColumnId),
+    Null,
+    /// The column is computed above the outer join, and this is what it comes to on a row of NULLs.
+    Value(ExprId),
+}
+
+/// One counting query. It gives a row for each group; without group variables it always gives one row.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Task {
+    /// What the task contributes to, in the user's words.
+    pub label: String,
+    pub written: Query,
+    /// The core of `written`, with stored views put in. This is what runs.
+    pub query: Query,
+    /// The names of the atoms that are not in the core.
+    pub dropped: Vec<String>,
+    /// Whether the search for the core ran out of budget.
+    pub core_cut_short: bool,
+    /// What the task puts in each column of the output.
+    pub slots: Vec<Slot>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Slot {
+    Null,
+    Var(VarId),
+    /// The number of answers, or NULL if there are none. Inclusion and exclusion negates some.
+    Count {
+        negated: bool,
+    },
+    /// The sum, minimum or maximum.
+    Value,
+    /// DataFusion's number for the grouping set.
+    GroupingId(u64),
+}
+
+impl Spec {
+    /// What can be assumed about the atoms of `graph`, the hypergraph of a task, before any data is read.
+    pub fn statistics(&self, task: usize, graph: &Hypergraph) -> Statistics {
+        let atoms = self.plan.tasks[task].query.atoms.iter();
+        let rows: Vec<_> = atoms.map(|atom| self.rows[self.plan.tables[&atom.table].source]).collect();
+        Statistics::from_rows(graph, &rows)
+    }
+
+    /// The best #-hypertree decomposition of a task by those assumptions.
+    pub fn structural(&self, task: usize) -> Structural {
+        let graph = self.plan.tasks[task].query.hypergraph();
+        structural(&graph, &self.statistics(task, &graph), self.options.limits)
+    }
+}
+
+impl CountPlan {
+    /// The source column that the values of a table's column come from.
+    pub fn origin(&self, table: TableId, column: ColumnId) -> (SourceId, ColumnId) {
+        let table = &self.tables[&table];
+        (table.source, table.padding.as_ref().map_or(column, |padding| padding.columns[column].from))
+    }
+
+    /// The source column of the first term that binds `var`.
+    pub fn origin_of(&self, query: &Query, var: VarId) -> (SourceId, ColumnId) {
+        let terms = query.atoms.iter().flat_map(|atom| atom.terms.iter().map(move |term| (atom.table, term)));
+        let (table, term) = terms.into_iter().find(|(_, term)| term.var == var).expect("every variable is in an atom");
+        self.origin(table, term.column)
+    }
+
+    /// Leaves out the tables and sources that no task reads. Returns the former number of each source that is left.
+    pub fn drop_unread(&mut self) -> Vec<SourceId> {
+        let read: Vec<TableId> = self.tasks.iter().flat_map(|task| self.tables_of(&task.query)).collect();
+        self.tables.retain(|table, _| read.contains(table));
+        let kept: Vec<SourceId> = self.tables.values().map(|table| table.source).sorted().dedup().collect();
+        self.tables.values_mut().for_each(|table| table.source = SourceId(kept.partition_point(|&s| s < table.source)));
+        self.sources = kept.iter().map(|&source| self.sources[source].clone()).collect();
+        kept
+    }
+
+    /// The tables that `query` reads, each after its anchor.
+    pub fn tables_of(&self, query: &Query) -> Vec<TableId> {
+        let mut tables = vec![];
+        for atom in &query.atoms {
+            let anchor = |table: &TableId| self.tables[table].padding.as_ref().map(|padding| padding.anchor);
+            let chain = std::iter::successors(Some(atom.table), anchor).take_while(|table| !tables.contains(table));
+            let chain: Vec<TableId> = chain.collect();
+            tables.extend(chain.into_iter().rev());
+        }
+        tables
+    }
+}
+
+impl Padding {
+    /// Each key: its column in the padded table, in the source, and in the anchor.
+    pub fn keys(&self) -> impl Iterator<Item = (ColumnId, ColumnId, ColumnId)> + '_ {
+        self.columns.iter().enumerate().filter_map(|(position, column)| match column.fill {
+            Fill::Key(anchor) => Some((ColumnId(position), column.from, anchor)),
+            Fill::Null | Fill::Value(_) => None,
+        })
+    }
+}

@@ -1,0 +1,148 @@
+//! The query planner, which wraps the one that the session already has.
+//!
+//! That planner knows no logical node of ours, so each aggregate that is recognised is handed to it as the scan of a
+//! table. When it asks the table for a physical plan, `choice` decides what to run, and the inputs go through the same
+//! planner again. The physical optimiser runs once, over the whole result.
+
+mod choice;
+mod explain_function;
+mod table;
+mod unoptimized;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::display::{PlanType, StringifiedPlan};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, TableReference};
+use datafusion::execution::SessionState;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::{Explain, ExplainFormat, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::explain::ExplainExec;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+pub use explain_function::ExplainFunction;
+
+use self::table::CountTable;
+use self::unoptimized::Unoptimized;
+use crate::config::Settings;
+use crate::exec::SharpCountExec;
+use crate::recognize::{ViewPlan, is_over_join, recognize};
+
+type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
+
+#[derive(Clone, Debug)]
+pub struct SharpPlanner {
+    inner: Inner,
+}
+
+impl SharpPlanner {
+    pub fn new(inner: Inner) -> Self {
+        Self { inner }
+    }
+
+    async fn delegate(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        match &self.inner {
+            Some(inner) => inner.create_physical_plan(plan, session).await,
+            None => DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await,
+        }
+    }
+}
+
+#[async_trait]
+impl QueryPlanner for SharpPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let candidate = |plan: &LogicalPlan| match plan {
+            LogicalPlan::Aggregate(aggregate) if is_over_join(aggregate) => Ok(TreeNodeRecursion::Stop),
+            _ => Ok(TreeNodeRecursion::Continue),
+        };
+        if !Settings::of(session.config_options()).enabled
+            || plan.apply_with_subqueries(candidate)? != TreeNodeRecursion::Stop
+        {
+            return self.delegate(plan, session).await;
+        }
+        let rewriter = Rewriter { planner: self.clone(), views: plan_views(session).await.into() };
+        match plan {
+            LogicalPlan::Explain(explain) => rewriter.explain(explain, session).await,
+            _ => self.delegate(&rewriter.rewrite(plan.clone())?, session).await,
+        }
+    }
+}
+
+/// The planner, with what it needs for one statement.
+#[derive(Clone)]
+struct Rewriter {
+    planner: SharpPlanner,
+    views: Arc<[ViewPlan]>,
+}
+
+impl Rewriter {
+    /// Replaces the topmost aggregates that are recognised. Those below them are seen when their inputs are planned.
+    fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let replaced = plan.transform_down_with_subqueries(|plan| {
+            let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
+            match is_over_join(aggregate).then(|| recognize(aggregate, &self.views)) {
+                Some(Ok(recognized)) => Ok(Transformed::yes(CountTable::scan(self.clone(), aggregate, recognized)?)),
+                Some(Err(declined)) => {
+                    tracing::debug!(reason = declined.0, "left to DataFusion");
+                    Ok(Transformed::no(plan))
+                }
+                None => Ok(Transformed::no(plan)),
+            }
+        });
+        Ok(replaced?.data)
+    }
+
+    /// Plans a part of a statement, rewritten but not yet optimised.
+    async fn plan_part(&self, plan: LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        self.plan_as_is(&self.rewrite(plan)?, session).await
+    }
+
+    async fn plan_as_is(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        self.planner.delegate(plan, &Unoptimized(session)).await
+    }
+
+    /// Shows the logical plan as DataFusion made it. A box of the tree format is too small for a decomposition, so
+    /// there the decompositions follow the tree.
+    async fn explain(&self, explain: &Explain, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        if !matches!(explain.explain_format, ExplainFormat::Indent | ExplainFormat::Tree) {
+            return self.planner.delegate(&LogicalPlan::Explain(explain.clone()), session).await;
+        }
+        let rewritten = self.rewrite(explain.plan.as_ref().clone())?;
+        let statement = LogicalPlan::Explain(Explain { plan: Arc::new(rewritten.clone()), ..explain.clone() });
+        let plan = self.planner.delegate(&statement, session).await?;
+        let Some(shown) = plan.downcast_ref::<ExplainExec>() else { return Ok(plan) };
+        let mut descriptions = String::new();
+        if explain.explain_format == ExplainFormat::Tree && explain.logical_optimization_succeeded {
+            self.plan_as_is(&rewritten, session).await?.apply(|plan| {
+                descriptions
+                    .extend(plan.downcast_ref().map(|count: &SharpCountExec| format!("\n{}", count.describe())));
+                Ok(TreeNodeRecursion::Continue)
+            })?;
+        }
+        let plans = shown.stringified_plans().iter().map(|StringifiedPlan { plan_type, plan }| match plan_type {
+            PlanType::FinalLogicalPlan => {
+                StringifiedPlan::new(plan_type.clone(), explain.plan.display_indent().to_string())
+            }
+            PlanType::FinalPhysicalPlan => StringifiedPlan::new(plan_type.clone(), format!("{plan}{descriptions}")),
+            _ => StringifiedPlan::new(plan_type.clone(), plan.as_str()),
+        });
+        Ok(Arc::new(ExplainExec::new(shown.schema(), plans.collect(), shown.verbose())))
+    }
+}
+
+async fn plan_views(session: &dyn Session) -> Vec<ViewPlan> {
+    let mut views = vec![];
+    let Some(state) = session.as_any().downcast_ref::<SessionState>() else { return views };
+    for (name, query) in &Settings::of(session.config_options()).views {
+        let scan = format!("SELECT * FROM {}", TableReference::parse_str(name).to_quoted_string());
+        let plans = futures::future::try_join(optimized(state, query), optimized(state, &scan)).await;
+        views.push(ViewPlan { name: name.clone(), plans: plans.map_err(|error| error.strip_backtrace()) });
+    }
+    views
+}
+
+async fn optimized(state: &SessionState, sql: &str) -> Result<LogicalPlan> {
+    state.optimize(&state.create_logical_plan(sql).await?)
+}

@@ -1,0 +1,191 @@
+//! Conjunctive queries, and what the paper derives from their structure alone: cores and frontiers.
+//!
+//! The model is the paper's, widened just enough for SQL. Free variables are either *counted* or *group* keys, an
+//! atom may be *weighted* by its duplicate rows, and a [`Predicate`] is one more hyperedge to cover.
+
+mod core;
+#[cfg(test)]
+pub mod examples;
+mod frontier;
+mod homomorphism;
+mod hypergraph;
+mod ids;
+mod predicate;
+mod view;
+
+pub use hypergraph::Hypergraph;
+pub use ids::*;
+pub use predicate::{Comparison, Condition, Predicate, Test};
+use serde::{Deserialize, Serialize};
+pub use view::StoredView;
+
+/// What a query does with a variable. Variables are eliminated in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Role {
+    /// Some value must exist.
+    Existential,
+    /// Each value makes another answer.
+    Counted,
+    /// Each value makes another output row.
+    Group,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Variable {
+    /// The first column that was bound to it, as the user spelled it.
+    pub name: String,
+    pub role: Role,
+    /// NULL is a value like any other, unless this rules it out. A join on `=` sets it.
+    pub not_null: bool,
+}
+
+/// A column of an atom, bound to a variable.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Term {
+    /// Where the values are loaded from.
+    pub column: ColumnId,
+    /// The column within the atom's [`Symbol`]: equal for the same expression over the same table.
+    pub attribute: u32,
+    pub var: VarId,
+}
+
+/// The relation symbol of an atom. Its filters are colours: an atom holds a subset of the rows of any atom of the
+/// same relation whose colours are a subset of its own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Symbol {
+    pub relation: u32,
+    pub colours: Vec<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Atom {
+    pub name: String,
+    pub table: TableId,
+    pub symbol: Symbol,
+    pub terms: Vec<Term>,
+    /// Whether duplicate rows count. No variable of a weighted atom is existential.
+    pub weighted: bool,
+}
+
+impl Atom {
+    pub fn vars(&self) -> VarSet {
+        self.terms.iter().map(|term| term.var).collect()
+    }
+}
+
+/// What is computed over the answers of each group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Measure {
+    Count,
+    /// The count, and the sum of a variable.
+    Sum(VarId),
+    Min(VarId),
+    Max(VarId),
+}
+
+impl Measure {
+    pub fn var(self) -> Option<VarId> {
+        match self {
+            Self::Count => None,
+            Self::Sum(var) | Self::Min(var) | Self::Max(var) => Some(var),
+        }
+    }
+
+    pub fn rename(self, new: impl Fn(VarId) -> VarId) -> Self {
+        match self {
+            Self::Count => Self::Count,
+            Self::Sum(var) => Self::Sum(new(var)),
+            Self::Min(var) => Self::Min(new(var)),
+            Self::Max(var) => Self::Max(new(var)),
+        }
+    }
+}
+
+/// A declared functional dependency. Nothing enforces it, so it may guide a plan but never decides a count.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Dependency {
+    pub from: VarSet,
+    pub to: VarSet,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Query {
+    pub variables: Vec<Variable>,
+    pub atoms: Vec<Atom>,
+    pub predicates: Vec<Predicate>,
+    pub measure: Measure,
+    /// Counted variables whose value says how many answers a row stands for.
+    pub multipliers: Vec<VarId>,
+    pub dependencies: Vec<Dependency>,
+}
+
+impl Query {
+    /// The variables that occur in atoms and have the role.
+    pub fn with_role(&self, role: Role) -> VarSet {
+        self.vars().iter().filter(|&var| self.variables[var].role == role).collect()
+    }
+
+    pub fn vars(&self) -> VarSet {
+        self.atoms.iter().map(Atom::vars).collect()
+    }
+
+    pub fn free(&self) -> VarSet {
+        self.vars() - self.with_role(Role::Existential)
+    }
+
+    /// The variables that something other than an atom refers to.
+    pub fn pinned(&self) -> VarSet {
+        self.free() | self.predicates.iter().map(Predicate::vars).collect() | self.measure.var().into_iter().collect()
+    }
+
+    /// The hypergraph, without the existential variables that one atom has to itself: a projection removes those.
+    pub fn hypergraph(&self) -> Hypergraph {
+        let (mut seen, mut kept) = (VarSet::EMPTY, self.pinned());
+        for vars in self.atoms.iter().map(Atom::vars) {
+            kept |= seen & vars;
+            seen |= vars;
+        }
+        let mut graph = self.full_hypergraph();
+        graph.atoms.iter_mut().for_each(|vars| *vars = *vars & kept);
+        if matches!(self.measure, Measure::Min(_) | Measure::Max(_)) {
+            // An extreme is the same however often a value is seen, so there are no duplicates to remove.
+            graph.counted = kept - graph.group;
+        }
+        graph
+    }
+
+    /// The hypergraph with every variable, as the paper draws it.
+    pub fn full_hypergraph(&self) -> Hypergraph {
+        Hypergraph {
+            atoms: self.atoms.iter().map(Atom::vars).collect(),
+            predicates: self.predicates.iter().map(Predicate::vars).collect(),
+            group: self.with_role(Role::Group),
+            counted: self.with_role(Role::Counted),
+        }
+    }
+}
+
+/// A deterministic allowance of steps for a search that is NP-hard.
+#[derive(Debug)]
+pub struct Budget {
+    left: usize,
+    exhausted: bool,
+}
+
+impl Budget {
+    pub fn new(steps: usize) -> Self {
+        Self { left: steps, exhausted: false }
+    }
+
+    /// Takes `steps` from the allowance, or answers `false` if they are not there.
+    pub fn spend(&mut self, steps: usize) -> bool {
+        self.exhausted |= steps > self.left;
+        self.left = self.left.saturating_sub(steps);
+        !self.exhausted
+    }
+
+    /// Whether a search was cut short, so that its result is valid but maybe not the best.
+    pub fn exhausted(&self) -> bool {
+        self.exhausted
+    }
+}

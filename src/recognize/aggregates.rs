@@ -1,0 +1,285 @@
+//! From an aggregate to tasks: one for each aggregate function, grouping set and branch of a UNION.
+//!
+//! ```sql
+//! SELECT g, COUNT(*) FROM (SELECT g, x FROM a JOIN b USING (k) UNION SELECT g, x FROM c) GROUP BY ROLLUP (g)
+//! ```
+//!
+//! Where branches may share answers, they are counted by inclusion and exclusion: the answers that several branches
+//! share are those of one more conjunctive query, the join of the branches on all free variables.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::logical_expr::utils::grouping_set_to_exprlist;
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet};
+use itertools::Itertools;
+
+use super::expr::{inline, is_movable};
+use super::finish::{Finish, Grouping, Merge};
+use super::joins::{Body, Flattener, union_below};
+use super::requests::{Columns, Reading, Request, read};
+use super::sources::Sources;
+use super::task::{QueryBuilder, name};
+use super::views::{self, ViewPlan};
+use super::{Declined, Recognized, Result, decline};
+use crate::plan::{Slot, Task};
+use crate::query::{Budget, Measure, Role, StoredView, VarId};
+
+/// The most branches that may share answers: n of them make 2ⁿ − 1 queries.
+const MAX_OVERLAPPING: usize = 5;
+/// The most counting queries for one aggregate.
+const MAX_TASKS: usize = 512;
+/// Steps for finding the cores of all queries of one aggregate.
+const CORE_BUDGET: usize = 300_000;
+
+pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan]) -> Result<Recognized> {
+    if !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).all(is_movable) {
+        return decline("a group key or an aggregate has a volatile function, or a subquery that is not decorrelated");
+    }
+    let mut flattener = Flattener::default();
+    let union = union_below(&aggregate.input);
+    let branches = union.map_or(vec![None], |(branches, _)| (0..branches).map(Some).collect());
+    let bodies: Vec<Body> =
+        branches.into_iter().map(|branch| flattener.flatten(&aggregate.input, branch)).try_collect()?;
+    let obstacles = flattener.leaves.iter().filter_map(|leaf| Some((&leaf.alias, leaf.obstacle()?)));
+    let mut notes: Vec<String> =
+        obstacles.map(|(alias, what)| format!("{alias} is one opaque atom because of {what}")).collect();
+    if bodies.iter().all(|body| body.leaves.len() == 1) {
+        return decline(notes.into_iter().chain(["there is no join to decompose".into()]).join(", so "));
+    }
+
+    let mut sources = Sources::default();
+    let views = views::recognize(views, &mut flattener, &mut sources, &mut notes);
+    let mut planner = Planner {
+        aggregate,
+        flattener: &flattener,
+        bodies: &bodies,
+        distinct_union: union.is_some_and(|(_, distinct)| distinct),
+        views: &views,
+        sources,
+        columns: Columns::default(),
+        tasks: vec![],
+        budget: Budget::new(CORE_BUDGET),
+    };
+    let (finish, counts) = planner.plan()?;
+    let Planner { sources, columns, mut tasks, .. } = planner;
+    tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
+    let (plan, inputs, exprs) = sources.finish(tasks)?;
+    Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, counts, notes })
+}
+
+/// The output columns that tell groups apart, with their values in each branch.
+#[derive(Clone, Default)]
+struct Keys {
+    columns: Vec<(usize, Vec<Expr>)>,
+    /// The column for the number of the grouping set, and that number.
+    id: Option<(usize, u64)>,
+}
+
+struct Planner<'a> {
+    aggregate: &'a Aggregate,
+    flattener: &'a Flattener,
+    bodies: &'a [Body],
+    /// Whether there is a DISTINCT above the branches, so that a row of several counts once.
+    distinct_union: bool,
+    views: &'a [StoredView],
+    sources: Sources,
+    columns: Columns,
+    tasks: Vec<Task>,
+    budget: Budget,
+}
+
+impl Planner<'_> {
+    /// Makes the tasks, and says how to merge their rows and whether the aggregate [counts](Recognized::counts).
+    fn plan(&mut self) -> Result<(Finish, bool)> {
+        let (sets, mut finish) = self.groups()?;
+        let split = matches!(finish.grouping, Grouping::Computed { .. });
+        let first = self.aggregate.schema.fields().len() - self.aggregate.aggr_expr.len();
+        let mut deduplicates =
+            self.aggregate.aggr_expr.is_empty() || self.bodies.iter().any(|b| !b.identity.is_empty());
+        let mut complete = vec![false; sets.len()];
+        for (expr, field) in self.aggregate.aggr_expr.iter().zip(&self.aggregate.schema.fields()[first..]) {
+            let readings = self.read(expr, field.data_type(), split)?;
+            deduplicates |= matches!(expr.clone().unalias(), Expr::AggregateFunction(call) if call.params.distinct);
+            for (keys, complete) in sets.iter().zip(&mut complete) {
+                *complete |= self.add_tasks(keys, &readings, expr)?;
+            }
+            finish.merges.extend(readings.into_iter().next().map(|reading| reading.merge));
+        }
+
+        // A group in which no aggregate sees a row still exists.
+        let grouped = !self.aggregate.group_expr.is_empty();
+        for (keys, _) in sets.iter().zip(complete).filter(|(_, complete)| grouped && !complete) {
+            for branch in 0..self.bodies.len() {
+                self.add_task(keys, &[(branch, &Request::default())], &[], "the groups".into())?;
+            }
+        }
+        finish.is_distinct =
+            finish.merges.is_empty() && self.tasks.len() == 1 && matches!(finish.grouping, Grouping::Plain(_));
+        let only_counts = finish.merges.iter().all(|merge| matches!(merge, Merge::Count { .. }));
+        Ok((finish, deduplicates || only_counts))
+    }
+
+    fn in_branches(&self, expr: &Expr) -> Result<Vec<Expr>> {
+        let inlined = self.bodies.iter().map(|body| inline(expr, self.aggregate.input.schema(), &body.columns));
+        inlined.map(|expr| expr?.ok_or_else(|| Declined("an expression is too large".into()))).collect()
+    }
+
+    /// The keys of each grouping set. Keys and conditions that are not values are computed after the join, from their
+    /// parts; then there is one set of keys, made of those parts.
+    fn groups(&mut self) -> Result<(Vec<Keys>, Finish)> {
+        let exprs = grouping_set_to_exprlist(&self.aggregate.group_expr)?;
+        let values: Vec<Vec<Expr>> = exprs.iter().map(|expr| self.in_branches(expr)).try_collect()?;
+        let sets = match &self.aggregate.group_expr[..] {
+            [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
+                Some(sets.iter().map(|set| exprs.iter().map(|&expr| set.contains(expr)).collect_vec()).collect_vec())
+            }
+            [Expr::GroupingSet(_)] => return decline("the grouping sets have not been enumerated"),
+            _ => None,
+        };
+        let mut finish = Finish::new(Arc::clone(&self.aggregate.schema));
+        if self.bodies.iter().any(|body| !body.late.is_empty())
+            || !values.iter().flatten().all(|v| self.flattener.is_value(v))
+        {
+            let [body] = self.bodies else {
+                return decline("a condition or a key over the UNION may fail, or spans tables");
+            };
+            let mut parts = vec![];
+            let mut stream = |expr: &Expr| self.columns.stream(self.flattener, expr, &mut parts);
+            finish.conditions = body.late.iter().map(&mut stream).try_collect()?;
+            finish.grouping = Grouping::Computed { keys: values.iter().map(|v| stream(&v[0])).try_collect()?, sets };
+            if parts.is_empty() {
+                return decline("a condition or a key reads no table");
+            }
+            let columns = parts.into_iter().map(|(column, value)| (column, vec![value])).collect();
+            return Ok((vec![Keys { columns, id: None }], finish));
+        }
+
+        let mut all = vec![];
+        for (values, field) in values.into_iter().zip(self.aggregate.schema.fields()) {
+            let column = self.columns.add("key", self.type_of(&values)?);
+            self.columns.fields[column].set_nullable(field.is_nullable());
+            self.columns.fields[column].set_metadata(field.metadata().clone());
+            all.push((column, values));
+        }
+        let Some(sets) = sets else {
+            finish.grouping = Grouping::Plain(all.iter().map(|(column, _)| self.columns.get(*column)).collect());
+            return Ok((vec![Keys { columns: all, id: None }], finish));
+        };
+        let id = self.columns.add("set", DataType::UInt64);
+        finish.grouping = Grouping::Plain((0..=id).map(|column| self.columns.get(column)).collect());
+        let keys = sets.iter().enumerate().map(|(position, set)| {
+            // DataFusion numbers a set by a bit for each key that it lacks, below the count of equal sets before it.
+            let repeats = sets[..position].iter().filter(|earlier| *earlier == set).count() as u64;
+            let number = set.iter().fold(repeats, |number, &present| number << 1 | u64::from(!present));
+            let columns = all.iter().zip(set).filter(|(_, present)| **present).map(|(key, _)| key.clone()).collect();
+            Keys { columns, id: Some((id, number)) }
+        });
+        Ok((keys.collect(), finish))
+    }
+
+    /// The type that an expression has in all branches.
+    fn type_of<'e>(&self, values: impl IntoIterator<Item = &'e Expr>) -> Result<DataType> {
+        let types: Vec<DataType> =
+            values.into_iter().map(|value| value.get_type(self.flattener.schema())).try_collect()?;
+        types.into_iter().all_equal_value().or_else(|_| decline("the branches of the UNION have different types"))
+    }
+
+    /// Reads an aggregate function over each branch. All branches must need the same output columns.
+    fn read(&mut self, expr: &Expr, result: &DataType, split: bool) -> Result<Vec<Reading>> {
+        let before = self.columns.fields.len();
+        let mut readings: Vec<(Reading, _)> = vec![];
+        for call in self.in_branches(expr)? {
+            let Expr::AggregateFunction(call) = call else {
+                return decline(format!("{call} is not an aggregate function"));
+            };
+            self.columns.fields.truncate(before);
+            let reading = read(self.flattener, &call, result, split, &mut self.columns)?;
+            readings.push((reading, self.columns.fields[before..].to_vec()));
+        }
+        if !readings.iter().map(|(reading, fields)| (&reading.merge, reading.request.counted.len(), fields)).all_equal()
+        {
+            return decline("an aggregate has a different form in each branch of the UNION");
+        }
+        Ok(readings.into_iter().map(|(reading, _)| reading).collect())
+    }
+
+    /// Adds the tasks of one aggregate function for one grouping set. Answers whether they give every group.
+    fn add_tasks(&mut self, keys: &Keys, readings: &[Reading], expr: &Expr) -> Result<bool> {
+        let (first, branches) = (&readings[0], readings.len());
+        let overlap = branches > 1 && first.additive && (self.distinct_union || !first.request.weighted);
+        if overlap && (branches > MAX_OVERLAPPING || first.value.is_some()) {
+            return decline(format!("only counts, over at most {MAX_OVERLAPPING} branches, can be taken of a UNION"));
+        }
+        let mut complete = true;
+        for size in 1..=if overlap { branches } else { 1 } {
+            for subset in readings.iter().map(|reading| &reading.request).enumerate().combinations(size) {
+                let mut slots = vec![(first.count, Slot::Count { negated: size % 2 == 0 })];
+                slots.extend(first.value.map(|column| (column, Slot::Value)));
+                let mut label = name(&expr.clone().unalias());
+                if branches > 1 {
+                    label += &format!(", in branch {}", subset.iter().map(|(branch, _)| branch + 1).join(" and "));
+                }
+                complete &= self.add_task(keys, &subset, &slots, label)?;
+            }
+        }
+        Ok(complete)
+    }
+
+    /// Adds the task for the answers that some branches have in common. Answers whether it gives every group.
+    fn add_task(
+        &mut self,
+        keys: &Keys,
+        parts: &[(usize, &Request)],
+        results: &[(usize, Slot)],
+        label: String,
+    ) -> Result<bool> {
+        if self.tasks.len() == MAX_TASKS {
+            return decline(format!("the aggregate needs more than {MAX_TASKS} counting queries"));
+        }
+        let counted = |&(branch, request): &(usize, &Request)| {
+            let identity = if request.weighted { &self.bodies[branch].identity[..] } else { &[] };
+            request.counted.iter().chain(identity).cloned().collect_vec()
+        };
+        let counted = parts.iter().map(counted).collect_vec();
+        for position in 0..counted[0].len() {
+            self.type_of(counted.iter().map(|values| &values[position]))?;
+        }
+
+        let mut builder = QueryBuilder::new(self.flattener, &mut self.sources);
+        let (mut outputs, mut shared, mut weighted) = (vec![], Vec::<VarId>::new(), vec![]);
+        let (mut measure, mut complete) = (Measure::Count, true);
+        for (&(branch, request), counted) in parts.iter().zip(&counted) {
+            builder.join(&self.bodies[branch])?;
+            request.required.iter().try_for_each(|condition| builder.require(condition))?;
+            complete &= !builder.restricted;
+            let groups = keys.columns.iter().map(|(column, values)| (*column, &values[branch]));
+            let groups = groups.chain(request.streamed.iter().map(|(column, value)| (*column, value)));
+            outputs = groups.map(|(column, value)| (column, builder.var(value, Role::Group))).collect_vec();
+            let counted = counted.iter().map(|value| builder.var(value, Role::Counted));
+            let free = outputs.iter().map(|(_, var)| *var).chain(counted).collect_vec();
+            free.iter().zip(&shared).for_each(|(&own, &other)| builder.unify(own, other));
+            shared = free;
+            if let Some((kind, value)) = &request.measure {
+                // Under a DISTINCT the summed value follows from the row, so counting it too changes nothing.
+                let var = builder.var(value, if request.weighted { Role::Counted } else { Role::Existential });
+                measure = kind.rename(|_| var);
+            }
+            if request.weighted {
+                weighted.extend(&self.bodies[branch].weighted);
+            }
+        }
+        let (written, vars) = builder.finish(&weighted, measure)?;
+
+        let mut slots = vec![Slot::Null; self.columns.fields.len()];
+        outputs.into_iter().for_each(|(column, var)| slots[column] = Slot::Var(vars[var]));
+        keys.id.into_iter().for_each(|(column, number)| slots[column] = Slot::GroupingId(number));
+        results.iter().for_each(|&(column, slot)| slots[column] = slot);
+        let core = written.core(&mut self.budget);
+        let dropped = written.atoms.iter().filter(|atom| core.atoms.iter().all(|kept| kept.table != atom.table));
+        let dropped = dropped.map(|atom| atom.name.clone()).collect();
+        let query = views::apply(core, self.views);
+        self.tasks.push(Task { label, written, query, dropped, core_cut_short: self.budget.exhausted(), slots });
+        Ok(complete)
+    }
+}

@@ -1,0 +1,154 @@
+//! The stock operators above the tasks. They bring together the rows that different tasks, or different shares of one
+//! task, give for a group, and evaluate whatever had to wait for the join.
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::arrow::array::{ArrayRef, AsArray, Int64Array};
+use datafusion::arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef};
+use datafusion::common::{Column, DFSchemaRef, Result, exec_datafusion_err};
+use datafusion::functions::core::expr_fn::coalesce;
+use datafusion::functions_aggregate::sum::sum_udaf;
+use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::{
+    Aggregate, ColumnarValue, Expr, ExprSchemable, Filter, GroupingSet, LogicalPlan, Projection, ReturnFieldArgs,
+    ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast, lit,
+};
+
+/// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
+pub const COUNT_TYPE: DataType = DataType::Decimal128(20, 0);
+
+pub struct Finish {
+    /// The schema of the aggregate that is replaced.
+    schema: DFSchemaRef,
+    pub(super) conditions: Vec<Expr>,
+    pub(super) grouping: Grouping,
+    pub(super) merges: Vec<Merge>,
+    /// Whether the rows are the result as they come.
+    pub(super) is_distinct: bool,
+}
+
+pub(super) enum Grouping {
+    /// Columns of the rows.
+    Plain(Vec<Expr>),
+    /// Expressions over the rows; for grouping sets, also which of them each set has.
+    Computed { keys: Vec<Expr>, sets: Option<Vec<Vec<bool>>> },
+}
+
+/// How the result of one aggregate function is made from the rows of a group.
+#[derive(PartialEq)]
+pub(super) enum Merge {
+    Count { weight: Expr, filter: Option<Expr> },
+    Average { sum: Expr, weight: Expr, filter: Option<Expr>, floating: bool },
+    Stock(AggregateFunction),
+}
+
+impl Finish {
+    pub(super) fn new(schema: DFSchemaRef) -> Self {
+        Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_distinct: false }
+    }
+
+    /// A plan over `rows` with the columns of the aggregate. A `portable` one uses standard SQL functions only.
+    pub fn plan(&self, mut rows: LogicalPlan, portable: bool) -> Result<LogicalPlan> {
+        for condition in &self.conditions {
+            rows = LogicalPlan::Filter(Filter::try_new(condition.clone(), Arc::new(rows))?);
+        }
+        let keys = match &self.grouping {
+            Grouping::Plain(keys) => keys.clone(),
+            Grouping::Computed { keys, sets } => {
+                let names: Vec<String> = (0..keys.len()).map(|key| format!("computed{key}")).collect();
+                let computed = keys.iter().zip(&names).map(|(key, name)| key.clone().alias(name));
+                let columns = rows.schema().columns().into_iter().map(Expr::Column).chain(computed).collect();
+                rows = LogicalPlan::Projection(Projection::try_new(columns, Arc::new(rows))?);
+                let keys = names.into_iter().map(column);
+                let set =
+                    |set: &Vec<bool>| keys.clone().zip(set).filter(|(_, has)| **has).map(|(key, _)| key).collect();
+                match sets {
+                    Some(sets) => vec![Expr::GroupingSet(GroupingSet::GroupingSets(sets.iter().map(set).collect()))],
+                    None => keys.collect(),
+                }
+            }
+        };
+
+        let mut calls = vec![];
+        let mut call = |function: AggregateFunction| {
+            let name = format!("merged{}", calls.len());
+            calls.push(Expr::AggregateFunction(function).alias(&name));
+            column(name)
+        };
+        let total = |term: &Expr, filter: &Option<Expr>| {
+            AggregateFunction::new_udf(
+                sum_udaf(),
+                vec![term.clone()],
+                false,
+                filter.clone().map(Box::new),
+                vec![],
+                None,
+            )
+        };
+        let results = self.merges.iter().map(|merge| match merge {
+            Merge::Stock(function) => call(function.clone()),
+            Merge::Count { weight, filter } if portable => coalesce(vec![call(total(weight, filter)), lit(0)]),
+            Merge::Count { weight, filter } => CHECKED_COUNT.call(vec![call(total(weight, filter))]),
+            Merge::Average { sum, weight, filter, floating } => {
+                let divisor = cast(
+                    call(total(weight, filter)),
+                    if *floating { DataType::Float64 } else { DataType::Decimal128(38, 0) },
+                );
+                let sum = call(total(sum, filter));
+                (if *floating { cast(sum, DataType::Float64) } else { sum }) / divisor
+            }
+        });
+        let results: Vec<Expr> = results.collect();
+        if !self.is_distinct {
+            rows = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(rows), keys, calls)?);
+        }
+
+        let groups =
+            rows.schema().columns().into_iter().take(self.schema.fields().len() - results.len()).map(Expr::Column);
+        let columns = groups.chain(results).zip(self.schema.iter()).map(|(expr, (qualifier, field))| {
+            Ok(expr.cast_to(field.data_type(), rows.schema())?.alias_qualified(qualifier.cloned(), field.name()))
+        });
+        Ok(LogicalPlan::Projection(Projection::try_new(columns.collect::<Result<_>>()?, Arc::new(rows.clone()))?))
+    }
+}
+
+fn column(name: String) -> Expr {
+    Expr::Column(Column::new_unqualified(name))
+}
+
+/// Turns a sum of partial counts into a count: 0 for NULL, and an error if it does not fit.
+pub static CHECKED_COUNT: LazyLock<ScalarUDF> =
+    LazyLock::new(|| CheckedCount(Signature::any(1, Volatility::Immutable)).into());
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct CheckedCount(Signature);
+
+pub fn count_overflow() -> datafusion::common::DataFusionError {
+    exec_datafusion_err!("count overflow: the join has more than {} answers, the most that a BIGINT holds", i64::MAX)
+}
+
+impl ScalarUDFImpl for CheckedCount {
+    fn name(&self) -> &str {
+        "sharpcq_checked_count"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(DataType::Int64)
+    }
+
+    fn return_field_from_args(&self, _: ReturnFieldArgs) -> Result<FieldRef> {
+        Ok(Arc::new(Field::new(self.name(), DataType::Int64, false)))
+    }
+
+    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let sums = args.args[0].to_array(args.number_rows)?;
+        let sums =
+            sums.as_primitive_opt::<Decimal128Type>().ok_or_else(|| exec_datafusion_err!("expected a decimal"))?;
+        let counts = sums.iter().map(|sum| i64::try_from(sum.unwrap_or(0)).map_err(|_| count_overflow()));
+        Ok(ColumnarValue::Array(Arc::new(Int64Array::from(counts.collect::<Result<Vec<_>>>()?)) as ArrayRef))
+    }
+}

@@ -1,0 +1,255 @@
+//! Flattens a tree of joins into leaves and conditions.
+//!
+//! ```sql
+//! FROM a JOIN (SELECT DISTINCT b.k, c.y FROM b, c WHERE b.j = c.j) d ON d.k = a.k
+//! WHERE EXISTS (SELECT 1 FROM e WHERE e.x < a.x)
+//! ```
+//!
+//! Inner, cross and semi joins, filters, projections and DISTINCT all dissolve. They differ only in which rows count:
+//! the duplicates of `a` do, those of `b`, `c` and `e` do not, and `d` adds one row for each value of `(b.k, c.y)`.
+
+use std::cell::OnceCell;
+
+use datafusion::common::{DFSchema, NullEquality};
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan};
+use itertools::Itertools;
+
+use super::expr::{inline, is_movable, is_total};
+use super::leaf::{Leaf, name_of, unique};
+use super::{MAX_ATOMS, Result, decline};
+
+/// The deepest plan that is flattened. What lies below is a leaf.
+const MAX_DEPTH: usize = 4 * MAX_ATOMS;
+
+/// A flattened plan. Its expressions are over the columns of its leaves.
+#[derive(Clone, Default)]
+pub struct Body {
+    pub leaves: Vec<usize>,
+    /// The leaves whose duplicate rows are rows of the plan.
+    pub weighted: Vec<usize>,
+    /// The values that tell the plan's rows apart, besides those leaves.
+    pub identity: Vec<Expr>,
+    /// Equalities between expressions over one leaf each, and whether NULL equals NULL in them.
+    pub keys: Vec<(Expr, Expr, bool)>,
+    pub conditions: Vec<Expr>,
+    /// Conditions that may fail, and so must wait for the rows of the whole join.
+    pub late: Vec<Expr>,
+    pub columns: Vec<Expr>,
+}
+
+impl Body {
+    pub fn absorb(&mut self, other: Body) {
+        self.leaves.extend(other.leaves);
+        self.weighted.extend(other.weighted);
+        self.identity.extend(other.identity);
+        self.keys.extend(other.keys);
+        self.conditions.extend(other.conditions);
+        self.late.extend(other.late);
+        self.columns.extend(other.columns);
+    }
+
+    /// The same answers, with no row counted.
+    pub fn existential(self) -> Self {
+        Self { weighted: vec![], identity: vec![], ..self }
+    }
+}
+
+/// One side of a join: its plan, and its half of each equality.
+#[derive(Clone)]
+pub struct Side<'a> {
+    pub plan: &'a LogicalPlan,
+    pub keys: Vec<&'a Expr>,
+}
+
+#[derive(Default)]
+pub struct Flattener {
+    pub leaves: Vec<Leaf>,
+    /// The columns of all leaves, once asked for.
+    schema: OnceCell<DFSchema>,
+    /// The joins that were planned as a leaf over their distinct keys.
+    pub derived: usize,
+    depth: usize,
+}
+
+/// The inputs of the UNION that `plan` reads, with nothing but projections, filters and DISTINCT between; and whether
+/// there is a DISTINCT.
+pub fn union_below(mut plan: &LogicalPlan) -> Option<(usize, bool)> {
+    let mut distinct = false;
+    loop {
+        plan = match plan {
+            LogicalPlan::Union(union) => return Some((union.inputs.len(), distinct)),
+            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => plan.inputs()[0],
+            LogicalPlan::Aggregate(aggregate) if is_distinct(aggregate) => {
+                distinct = true;
+                &aggregate.input
+            }
+            _ => return None,
+        }
+    }
+}
+
+fn is_distinct(aggregate: &Aggregate) -> bool {
+    aggregate.aggr_expr.is_empty() && !matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)] | [])
+}
+
+impl Flattener {
+    /// Flattens `plan`. With a `branch`, the plan's UNION is read as that one of its inputs.
+    pub fn flatten(&mut self, plan: &LogicalPlan, branch: Option<usize>) -> Result<Body> {
+        let before = self.leaves.len();
+        self.depth += 1;
+        let dissolves = self.depth < MAX_DEPTH && (branch.is_some() || reaches_join(plan));
+        let body = if dissolves { self.dissolve(plan, branch)? } else { None };
+        self.depth -= 1;
+        match body {
+            Some(body) => Ok(body),
+            None if branch.is_some() => decline("an expression above the UNION cannot be moved into its branches"),
+            None => self.replace(before, plan),
+        }
+    }
+
+    #[recursive::recursive]
+    fn dissolve(&mut self, plan: &LogicalPlan, branch: Option<usize>) -> Result<Option<Body>> {
+        if !plan.expressions().iter().all(is_movable) {
+            return Ok(None);
+        }
+        let input = match (plan, branch) {
+            (LogicalPlan::Join(join), _) => return self.join(join),
+            (LogicalPlan::Union(union), Some(branch)) => return self.flatten(&union.inputs[branch], None).map(Some),
+            _ => plan.inputs()[0],
+        };
+        let mut body = self.flatten(input, branch)?;
+        let Some(exprs) = inline_all(&plan.expressions(), input.schema(), &body.columns)? else { return Ok(None) };
+        match plan {
+            LogicalPlan::Projection(_) => body.columns = exprs,
+            LogicalPlan::Aggregate(_) if body.late.is_empty() && exprs.iter().all(|expr| self.is_value(expr)) => {
+                body = Body { identity: exprs.clone(), columns: exprs, ..body.existential() };
+            }
+            LogicalPlan::Aggregate(_) => return Ok(None),
+            _ => exprs.into_iter().for_each(|condition| self.restrict(&mut body, condition)),
+        }
+        Ok(Some(body))
+    }
+
+    /// Makes `plan` one leaf, in place of the leaves from `first` on.
+    pub fn replace(&mut self, first: usize, plan: &LogicalPlan) -> Result<Body> {
+        self.leaves.truncate(first);
+        if first >= 4 * MAX_ATOMS {
+            return decline(format!("the query joins more than {MAX_ATOMS} tables"));
+        }
+        let alias = unique(name_of(plan).unwrap_or("subquery"), |name| self.leaves.iter().any(|l| l.alias == name));
+        let leaf = Leaf::new(plan, alias)?;
+        let body = Body { leaves: vec![first], weighted: vec![first], columns: leaf.outputs(), ..Body::default() };
+        self.leaves.push(leaf);
+        self.leaves_changed();
+        Ok(body)
+    }
+
+    fn join(&mut self, join: &Join) -> Result<Option<Body>> {
+        let (left_keys, right_keys) = join.on.iter().map(|(left, right)| (left, right)).unzip();
+        let (left, right) = (Side { plan: &join.left, keys: left_keys }, Side { plan: &join.right, keys: right_keys });
+        use JoinType::*;
+        let (kept, other) = match join.join_type {
+            Full => return Ok(None),
+            Inner | Left | LeftSemi | LeftAnti | LeftMark => (left, right),
+            Right | RightSemi | RightAnti | RightMark => (right, left),
+        };
+        match join.join_type {
+            Inner | LeftSemi | RightSemi => self.inner(join, &kept, &other),
+            _ => self.outer(join, &kept, &other),
+        }
+    }
+
+    fn inner(&mut self, join: &Join, kept: &Side, other: &Side) -> Result<Option<Body>> {
+        let semi = join.join_type != JoinType::Inner;
+        let (mut body, keys) = self.side(kept, |_| true)?;
+        let (partner, partner_keys) = self.side(other, |body| !semi || body.late.is_empty())?;
+        let width = body.columns.len();
+        body.absorb(if semi { partner.existential() } else { partner });
+        let null_equal = join.null_equality == NullEquality::NullEqualsNull;
+        body.keys.extend(keys.into_iter().zip(partner_keys).map(|(left, right)| (left, right, null_equal)));
+        if let Some(filter) = &join.filter {
+            let schema = kept.plan.schema().join(other.plan.schema())?;
+            // Whether some row of a semi join's other side passes cannot be decided later.
+            match inline(filter, &schema, &body.columns)? {
+                Some(filter) if !semi || self.is_total(&filter) => self.restrict(&mut body, filter),
+                _ => return Ok(None),
+            }
+        }
+        if semi {
+            body.columns.truncate(width);
+        }
+        Ok(Some(body))
+    }
+
+    /// Flattens a side of a join, and gives its keys. If they are not each a column that can be computed while a leaf
+    /// is scanned, or if the body is not `acceptable`, the side becomes one leaf.
+    pub fn side(&mut self, side: &Side, acceptable: impl Fn(&Body) -> bool) -> Result<(Body, Vec<Expr>)> {
+        let first = self.leaves.len();
+        let keys = |body: &Body| inline_all(side.keys.iter().copied(), side.plan.schema(), &body.columns);
+        let body = self.flatten(side.plan, None)?;
+        let is_key = |key: &Expr| self.is_value(key) && key.any_column_refs();
+        if let Some(keys) = keys(&body)?.filter(|keys| acceptable(&body) && keys.iter().all(is_key)) {
+            return Ok((body, keys));
+        }
+        // DataFusion computes a key on every row of its side, so over one leaf even a key that may fail is sound.
+        let body = self.replace(first, side.plan)?;
+        match keys(&body)?.filter(|keys| keys.iter().all(Expr::any_column_refs)) {
+            Some(keys) => Ok((body, keys)),
+            None => decline("a join key is a constant, or too large"),
+        }
+    }
+
+    fn restrict(&self, body: &mut Body, condition: Expr) {
+        for conjunct in split_conjunction_owned(condition) {
+            if self.is_total(&conjunct) { &mut body.conditions } else { &mut body.late }.push(conjunct);
+        }
+    }
+
+    pub fn leaves_changed(&mut self) {
+        self.schema.take();
+    }
+
+    pub fn schema(&self) -> &DFSchema {
+        self.schema.get_or_init(|| {
+            let fields = self.leaves.iter().flat_map(|leaf| leaf.schema.iter());
+            let fields = fields.map(|(qualifier, field)| (qualifier.cloned(), field.clone())).collect();
+            DFSchema::new_with_metadata(fields, Default::default()).expect("the columns of leaves have different names")
+        })
+    }
+
+    pub fn is_total(&self, expr: &Expr) -> bool {
+        is_total(expr, self.schema())
+    }
+
+    /// The leaves whose columns `expr` uses.
+    pub fn leaves_of(&self, expr: &Expr) -> Vec<usize> {
+        let aliases = expr.column_refs().into_iter().filter_map(|column| Some(column.relation.as_ref()?.table()));
+        aliases.filter_map(|alias| self.leaves.iter().position(|leaf| leaf.alias == alias)).sorted().dedup().collect()
+    }
+
+    /// Whether `expr` can be computed while one leaf is scanned, and so be a variable.
+    pub fn is_value(&self, expr: &Expr) -> bool {
+        matches!(expr, Expr::Column(_)) || (self.leaves_of(expr).len() <= 1 && self.is_total(expr))
+    }
+}
+
+/// Whether there is a join below, with nothing but operators that dissolve between.
+fn reaches_join(mut plan: &LogicalPlan) -> bool {
+    loop {
+        plan = match plan {
+            LogicalPlan::Join(_) => return true,
+            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => plan.inputs()[0],
+            LogicalPlan::Aggregate(aggregate) if is_distinct(aggregate) => &aggregate.input,
+            _ => return false,
+        }
+    }
+}
+
+pub fn inline_all<'a>(
+    exprs: impl IntoIterator<Item = &'a Expr>,
+    schema: &DFSchema,
+    columns: &[Expr],
+) -> Result<Option<Vec<Expr>>> {
+    Ok(exprs.into_iter().map(|expr| inline(expr, schema, columns)).try_collect::<_, Vec<_>, _>()?.into_iter().collect())
+}

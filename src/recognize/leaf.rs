@@ -1,0 +1,222 @@
+//! The leaves of a join: any plan that is not itself flattened.
+//!
+//! ```sql
+//! (SELECT src, dst + 1 AS next FROM edges WHERE weight > 0) e
+//! ```
+//!
+//! A leaf is read as filters and expressions over a *base*, here the table `edges`, so that leaves over the same base
+//! can be told to be the same relation. A base that is no table is opaque: it runs as DataFusion plans it.
+
+use std::sync::Arc;
+
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema, Result, TableReference};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan};
+
+use super::expr::{inline, is_movable};
+
+pub struct Leaf {
+    /// Unique within the query. The leaf's columns are qualified by it.
+    pub alias: String,
+    pub base: Base,
+    /// Over the base, innermost first.
+    pub filters: Vec<Expr>,
+    /// The leaf's columns, and the expression over the base for each.
+    pub schema: DFSchema,
+    pub columns: Vec<Expr>,
+    /// The plan that the leaf was made from.
+    pub plan: LogicalPlan,
+    pub outer: Option<Outer>,
+}
+
+/// The condition of the outer join that makes a leaf optional.
+#[derive(Clone)]
+pub struct Outer {
+    pub anchor: usize,
+    /// Pairs of an expression over the anchor and one over the leaf.
+    pub keys: Vec<(Expr, Expr)>,
+    pub null_equal: bool,
+}
+
+/// Expressions over a base name its columns without a qualifier: by their names in a table, else by [`position`].
+#[derive(Clone)]
+pub enum Base {
+    Table(TableScan),
+    Opaque(LogicalPlan),
+}
+
+pub fn position(index: usize) -> Expr {
+    Expr::Column(Column::new_unqualified(format!("c{index}")))
+}
+
+impl Leaf {
+    pub fn new(plan: &LogicalPlan, alias: String) -> Result<Self> {
+        let (base, filters, columns) = peel(plan)?;
+        let mut names: Vec<String> = vec![];
+        let fields = plan.schema().fields().iter().map(|field| {
+            names.push(unique(field.name(), |name| names.iter().any(|taken| taken == name)));
+            let field = field.as_ref().clone().with_name(&names[names.len() - 1]).with_nullable(true);
+            (Some(TableReference::bare(alias.as_str())), Arc::new(field))
+        });
+        let schema = DFSchema::new_with_metadata(fields.collect(), Default::default())?;
+        Ok(Self { alias, base, filters, schema, columns, plan: plan.clone(), outer: None })
+    }
+
+    /// References to the leaf's columns.
+    pub fn outputs(&self) -> Vec<Expr> {
+        self.schema.columns().into_iter().map(Expr::Column).collect()
+    }
+
+    /// The leaf's plan, with the columns named as in its schema.
+    pub fn named_plan(&self) -> Result<LogicalPlan> {
+        let names = self.schema.fields().iter().map(|field| field.name());
+        let columns = self.plan.schema().columns().into_iter().zip(names).map(|(c, name)| Expr::Column(c).alias(name));
+        LogicalPlanBuilder::from(self.plan.clone())
+            .project(columns)?
+            .alias(TableReference::bare(self.alias.as_str()))?
+            .build()
+    }
+
+    /// The operator that kept the leaf from being flattened, if it hides a join.
+    pub fn obstacle(&self) -> Option<String> {
+        let Base::Opaque(plan) = &self.base else { return None };
+        plan.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap_or(false).then(|| match plan {
+            _ if plan.expressions().iter().any(Expr::is_volatile) => "a volatile function".into(),
+            LogicalPlan::Join(join) if join.join_type == JoinType::Full => "a FULL JOIN".into(),
+            LogicalPlan::Join(_) => "a join whose condition cannot be moved".into(),
+            LogicalPlan::Window(_) => "a window function".into(),
+            LogicalPlan::Aggregate(_) => "an aggregate".into(),
+            LogicalPlan::Union(_) => "a UNION".into(),
+            LogicalPlan::Limit(_) | LogicalPlan::Sort(_) => "a LIMIT or ORDER BY".into(),
+            other => format!("the operator {}", other.display().to_string().split(':').next().unwrap_or_default()),
+        })
+    }
+}
+
+/// `name`, or `name` with the first suffix that is not taken.
+pub fn unique(name: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let suffixed = (2..).map(|suffix| format!("{name}_{suffix}"));
+    std::iter::once(name.to_string()).chain(suffixed).find(|name| !is_taken(name)).unwrap_or_default()
+}
+
+/// The name that the user knows a plan by.
+pub fn name_of(mut plan: &LogicalPlan) -> Option<&str> {
+    loop {
+        plan = match plan {
+            LogicalPlan::SubqueryAlias(alias) if !alias.alias.table().starts_with("__") => {
+                return Some(alias.alias.table());
+            }
+            LogicalPlan::TableScan(scan) => return Some(scan.table_name.table()),
+            other => match other.inputs()[..] {
+                [input] => input,
+                _ => return None,
+            },
+        }
+    }
+}
+
+/// The base below the filters and projections at the top of `plan`, those filters, and the plan's columns.
+fn peel(plan: &LogicalPlan) -> Result<(Base, Vec<Expr>, Vec<Expr>)> {
+    let (mut layers, mut bottom) = (vec![], plan);
+    while let Some(input) = match bottom {
+        LogicalPlan::SubqueryAlias(alias) => Some(&alias.input),
+        LogicalPlan::Projection(projection) if projection.expr.iter().all(is_movable) => Some(&projection.input),
+        LogicalPlan::Filter(filter) if is_movable(&filter.predicate) => Some(&filter.input),
+        _ => None,
+    } {
+        layers.push(std::mem::replace(&mut bottom, input));
+    }
+    let opaque = |plan: &LogicalPlan| -> (Base, Vec<Expr>, Vec<Expr>) {
+        (Base::Opaque(plan.clone()), vec![], (0..plan.schema().fields().len()).map(position).collect())
+    };
+    let (mut base, mut filters, mut columns) = match bottom {
+        LogicalPlan::TableScan(scan) if scan.fetch.is_none() && scan.filters.iter().all(is_movable) => {
+            let columns = scan.projected_schema.columns().into_iter().map(Expr::Column).map(unnormalize_col);
+            let filters = scan.filters.iter().cloned().map(unnormalize_col).collect();
+            (Base::Table(TableScan { filters, ..scan.clone() }), vec![], columns.collect())
+        }
+        _ => opaque(bottom),
+    };
+    for layer in layers.into_iter().rev() {
+        let schema = layer.inputs()[0].schema();
+        let inlined = layer
+            .expressions()
+            .iter()
+            .map(|expr| inline(expr, schema, &columns))
+            .collect::<Result<Option<Vec<_>>>>()?;
+        match (layer, inlined) {
+            (LogicalPlan::Projection(_), Some(exprs)) => columns = exprs,
+            (_, Some(exprs)) => filters.extend(exprs),
+            (_, None) => (base, filters, columns) = opaque(layer),
+        }
+    }
+    Ok((base, filters, columns))
+}
+
+impl Base {
+    /// Whether both give the same rows, but for the filters pushed into a table scan.
+    pub fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Table(a), Self::Table(b)) => identity(a) == identity(b),
+            // Plans compare their tables by name alone, and every table of a DataFrame has the same one.
+            (Self::Opaque(a), Self::Opaque(b)) => a == b && is_repeatable(a) && identities(a) == identities(b),
+            _ => false,
+        }
+    }
+
+    pub fn pushed_filters(&self) -> &[Expr] {
+        match self {
+            Self::Table(scan) => &scan.filters,
+            Self::Opaque(_) => &[],
+        }
+    }
+}
+
+fn identity(scan: &TableScan) -> *const () {
+    source_as_provider(&scan.source).map_or(Arc::as_ptr(&scan.source).cast(), |provider| Arc::as_ptr(&provider).cast())
+}
+
+fn identities(plan: &LogicalPlan) -> Vec<*const ()> {
+    let mut identities = vec![];
+    let _infallible = plan.apply_with_subqueries(|plan| {
+        if let LogicalPlan::TableScan(scan) = plan {
+            identities.push(identity(scan));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    identities
+}
+
+/// Whether the scan reads the previous round of a recursive CTE, which can be read only once.
+fn is_work_table(scan: &TableScan) -> bool {
+    source_as_provider(&scan.source).is_ok_and(|provider| provider.downcast_ref::<CteWorkTable>().is_some())
+}
+
+pub fn reads_work_table(plan: &LogicalPlan) -> bool {
+    plan.exists(|plan| Ok(matches!(plan, LogicalPlan::TableScan(scan) if is_work_table(scan)))).unwrap_or(true)
+}
+
+/// Whether running the plan twice gives the same rows twice.
+pub fn is_repeatable(plan: &LogicalPlan) -> bool {
+    let is_exact = |expr: &Expr| match expr.clone().unalias() {
+        Expr::AggregateFunction(function) => matches!(function.func.name(), "count" | "min" | "max"),
+        _ => false,
+    };
+    let outcome = plan.apply_with_subqueries(|plan| {
+        let repeatable = match plan {
+            LogicalPlan::TableScan(scan) => scan.fetch.is_none() && !is_work_table(scan),
+            LogicalPlan::Aggregate(aggregate) => aggregate.aggr_expr.iter().all(is_exact),
+            LogicalPlan::Sort(sort) => sort.fetch.is_none(),
+            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Join(_) | LogicalPlan::Union(_) => true,
+            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) | LogicalPlan::Unnest(_) => true,
+            LogicalPlan::Values(_) | LogicalPlan::EmptyRelation(_) => true,
+            _ => false,
+        };
+        let stable = repeatable && !plan.expressions().iter().any(Expr::is_volatile);
+        Ok(if stable { TreeNodeRecursion::Continue } else { TreeNodeRecursion::Stop })
+    });
+    outcome.is_ok_and(|outcome| outcome != TreeNodeRecursion::Stop)
+}

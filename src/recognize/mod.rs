@@ -1,0 +1,82 @@
+//! From an aggregate in an optimised logical plan to counting queries.
+//!
+//! ```sql
+//! SELECT u.country, COUNT(DISTINCT p.id), SUM(b.points)
+//! FROM users u JOIN posts p ON p.owner = u.id LEFT JOIN badges b ON b.owner = u.id
+//! GROUP BY u.country
+//! ```
+//!
+//! `joins` flattens the input into leaves and conditions. `aggregates` turns each aggregate function into a request,
+//! and `task` each request into a conjunctive query. The queries' rows share one schema, and `finish` describes the
+//! small stock aggregation that merges them into the result.
+
+mod aggregates;
+mod expr;
+mod finish;
+mod joins;
+mod leaf;
+mod outer;
+mod requests;
+mod sources;
+mod task;
+mod unstack;
+mod views;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{DFSchema, DataFusionError};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
+pub use finish::{CHECKED_COUNT, COUNT_TYPE, Finish, count_overflow};
+pub use leaf::{is_repeatable, reads_work_table};
+pub use views::ViewPlan;
+
+use crate::plan::CountPlan;
+
+/// The most tables that a query may join.
+pub const MAX_ATOMS: usize = 100;
+
+/// An expression that the operator evaluates, and the schema of its arguments.
+pub type Deferred = (Expr, DFSchema);
+
+pub struct Recognized {
+    pub plan: CountPlan,
+    /// The plan of each source.
+    pub inputs: Vec<LogicalPlan>,
+    /// The expressions that the plan refers to.
+    pub exprs: Vec<Deferred>,
+    /// The schema of the rows that the tasks give.
+    pub schema: SchemaRef,
+    pub finish: Finish,
+    /// Whether the aggregate removes duplicates or does nothing but count, as opposed to summing or comparing values.
+    pub counts: bool,
+    /// What a user should know about how the query was read.
+    pub notes: Vec<String>,
+}
+
+/// Why an aggregate is left to DataFusion.
+#[derive(Debug)]
+pub struct Declined(pub String);
+
+impl From<DataFusionError> for Declined {
+    fn from(error: DataFusionError) -> Self {
+        Self(error.strip_backtrace())
+    }
+}
+
+type Result<T, E = Declined> = std::result::Result<T, E>;
+
+fn decline<T>(reason: impl Into<String>) -> Result<T> {
+    Err(Declined(reason.into()))
+}
+
+/// A quick test that most aggregates with nothing to gain fail.
+pub fn is_over_join(aggregate: &Aggregate) -> bool {
+    aggregate.input.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap_or(false)
+}
+
+pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan]) -> Result<Recognized> {
+    let _span = tracing::debug_span!("recognize").entered();
+    let unstacked = unstack::unstack(aggregate);
+    let aggregate = unstacked.as_ref().unwrap_or(aggregate);
+    aggregates::recognize(aggregate, views)
+}

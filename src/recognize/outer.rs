@@ -1,0 +1,234 @@
+//! Joins that keep or test the rows without a match: LEFT and RIGHT joins, NOT EXISTS, NOT IN, and EXISTS under an OR.
+//!
+//! ```sql
+//! FROM users u LEFT JOIN posts p ON p.owner = u.id
+//! WHERE NOT EXISTS (SELECT 1 FROM bans b WHERE b.user = u.id)
+//! ```
+//!
+//! If the condition is equalities with one leaf of the kept side, the *anchor*, then the other side is padded with a
+//! row of NULLs for each unmatched key, after which an inner join gives the same rows. An anti join is an outer join
+//! followed by a test for that padding.
+//!
+//! Any other condition is left to DataFusion, but over the distinct values that it reads from the kept side. The
+//! result is a leaf, joined back on those values.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::{Column, DFSchema, JoinConstraint, NullEquality, TableReference};
+use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, lit};
+use itertools::Itertools;
+
+use super::Result;
+use super::expr::{guarded, inline, is_strict, is_total};
+use super::joins::{Body, Flattener, Side};
+use super::leaf::{Leaf, Outer, is_repeatable, unique};
+
+/// The most joins of one query that are planned over distinct values. Each plans the joins before it once more.
+const MAX_DERIVED: usize = 4;
+
+impl Flattener {
+    pub fn outer(&mut self, join: &Join, kept: &Side, other: &Side) -> Result<Option<Body>> {
+        let (mut body, keys) = self.side(kept, |_| true)?;
+        let null_equal = join.null_equality == NullEquality::NullEqualsNull;
+        let Some((anchor, keys)) = self.anchor(join, kept, &body, keys, null_equal)? else {
+            return self.over_distinct_values(join, kept, body);
+        };
+        let keeps_rows = matches!(join.join_type, JoinType::Left | JoinType::Right);
+        let (optional, own_keys, root) = self.optional(other, null_equal, keeps_rows)?;
+        self.leaves[root].outer = Some(Outer { anchor, keys: keys.into_iter().zip(own_keys).collect(), null_equal });
+
+        let width = body.columns.len();
+        if keeps_rows {
+            body.absorb(optional);
+            if join.join_type == JoinType::Right {
+                body.columns.rotate_left(width);
+            }
+            return Ok(Some(body));
+        }
+        body.absorb(Body { columns: vec![], ..optional.existential() });
+        let matched = self.add_marker(root)?;
+        match join.join_type {
+            JoinType::LeftMark | JoinType::RightMark => body.columns.push(matched.is_not_null()),
+            _ => body.conditions.push(matched.is_null()),
+        }
+        Ok(Some(body))
+    }
+
+    /// The one leaf of the kept side that the join's condition reads, and the keys, if padding can express the join.
+    fn anchor(
+        &self,
+        join: &Join,
+        kept: &Side,
+        body: &Body,
+        mut keys: Vec<Expr>,
+        null_equal: bool,
+    ) -> Result<Option<(usize, Vec<Expr>)>> {
+        if let Some(filter) = &join.filter {
+            // A row of the kept side that fails a condition of its own matches nothing, as if its key were NULL.
+            let schema = kept.plan.schema();
+            let own = filter.column_refs().into_iter().all(|column| schema.has_column(column));
+            let filter = if own && !null_equal { inline(filter, schema, &body.columns)? } else { None };
+            match (filter.filter(|filter| self.is_total(filter)), keys.first_mut()) {
+                (Some(filter), Some(key)) => *key = guarded(filter, key.clone()),
+                _ => return Ok(None),
+            }
+        }
+        let anchors: Vec<usize> = keys.iter().flat_map(|key| self.leaves_of(key)).unique().collect();
+        Ok((anchors.len() <= 1 && !join.null_aware).then(|| (anchors.first().copied().unwrap_or(body.leaves[0]), keys)))
+    }
+
+    /// Flattens the optional side, and gives its keys and the leaf that they read.
+    fn optional(&mut self, side: &Side, null_equal: bool, keeps_rows: bool) -> Result<(Body, Vec<Expr>, usize)> {
+        let first = self.leaves.len();
+        let (mut body, mut keys) = self.side(side, |_| true)?;
+        let is_leaf = self.leaves.len() == first + 1;
+        let root = keys.iter().flat_map(|key| self.leaves_of(key)).unique().exactly_one().ok();
+        let chained = match root {
+            Some(root) if !is_leaf && !null_equal => self.chain(root, &body, keeps_rows)?,
+            _ => false,
+        };
+        if chained {
+            body.keys.clear();
+        } else if !is_leaf {
+            let plan = if keeps_rows { side.plan.clone() } else { distinct(side.plan, side.plan.schema().columns())? };
+            body = self.replace(first, &plan)?;
+            let inlined = side.keys.iter().map(|key| inline(key, side.plan.schema(), &body.columns));
+            keys = inlined.flatten_ok().try_collect()?;
+        }
+        Ok((body, keys, root.filter(|_| chained).unwrap_or(first)))
+    }
+
+    /// Turns `a LEFT JOIN (b JOIN c)` into `a LEFT JOIN (b SEMI JOIN c) LEFT JOIN c`, for any tree of joins below `root`.
+    ///
+    /// Sound if every join in the tree is on `=` alone and rejects a row of NULLs, so that padding one leaf pads all
+    /// below it, and if every column is NULL when its leaf is padded.
+    fn chain(&mut self, root: usize, body: &Body, keeps_rows: bool) -> Result<bool> {
+        let outers = || body.leaves.iter().filter_map(|&leaf| self.leaves[leaf].outer.as_ref());
+        let sound = body.conditions.is_empty()
+            && body.late.is_empty()
+            && (!keeps_rows || (body.identity.is_empty() && body.columns.iter().all(is_strict)))
+            && body.keys.iter().all(|(left, right, null_equal)| is_strict(left) && is_strict(right) && !null_equal)
+            && outers().all(|o| !o.null_equal && !o.keys.is_empty() && o.keys.iter().all(|(key, _)| is_strict(key)))
+            && body.leaves.iter().all(|&leaf| is_repeatable(&self.leaves[leaf].plan));
+        let inner = |leaf: &usize| self.leaves[*leaf].outer.is_none();
+        let directed = body.keys.iter().flat_map(|(left, right, _)| [(left, right), (right, left)]);
+        let directed: Vec<_> = directed.map(|(a, b)| (self.leaves_of(a)[0], self.leaves_of(b)[0], a, b)).collect();
+        let (mut order, mut joins, mut next) = (vec![root], vec![], 0);
+        while let Some(&anchor) = order.get(next) {
+            for leaf in directed.iter().filter(|edge| edge.0 == anchor).map(|edge| edge.1).unique() {
+                if !order.contains(&leaf) {
+                    let keys = directed.iter().filter(|edge| (edge.0, edge.1) == (anchor, leaf));
+                    let keys = keys.map(|edge| (edge.2.clone(), edge.3.clone())).collect();
+                    order.push(leaf);
+                    joins.push((leaf, Outer { anchor, keys, null_equal: false }));
+                }
+            }
+            next += 1;
+        }
+        let is_tree = joins.iter().map(|(_, outer)| outer.keys.len()).sum::<usize>() == body.keys.len();
+        if !sound
+            || !is_tree
+            || !order.iter().all(inner)
+            || order.len() != body.leaves.iter().copied().filter(inner).count()
+        {
+            return Ok(false);
+        }
+
+        for (leaf, outer) in joins.into_iter().rev() {
+            let anchor = &self.leaves[outer.anchor];
+            let semi = Join::try_new(
+                Arc::new(anchor.named_plan()?),
+                Arc::new(self.leaves[leaf].named_plan()?),
+                outer.keys.clone(),
+                None,
+                JoinType::LeftSemi,
+                JoinConstraint::On,
+                NullEquality::NullEqualsNothing,
+                false,
+            )?;
+            self.leaves[outer.anchor] = Leaf::new(&LogicalPlan::Join(semi), anchor.alias.clone())?;
+            self.leaves[leaf].outer = Some(outer);
+        }
+        Ok(true)
+    }
+
+    /// Gives a leaf a column that is NULL only in its padding.
+    fn add_marker(&mut self, leaf: usize) -> Result<Expr> {
+        let leaf = &mut self.leaves[leaf];
+        let name = unique("match", |name| leaf.schema.has_column_with_unqualified_name(name));
+        let field =
+            (Some(TableReference::bare(leaf.alias.as_str())), Arc::new(Field::new(name, DataType::Boolean, true)));
+        let marker = DFSchema::new_with_metadata(vec![field], Default::default())?;
+        leaf.schema = leaf.schema.join(&marker)?;
+        leaf.columns.push(lit(true));
+        self.leaves_changed();
+        Ok(Expr::Column(marker.columns().remove(0)))
+    }
+
+    fn over_distinct_values(&mut self, join: &Join, kept: &Side, mut body: Body) -> Result<Option<Body>> {
+        let schema = kept.plan.schema();
+        let condition = kept.keys.iter().copied().chain(&join.filter);
+        let used = condition.flat_map(Expr::column_refs).filter_map(|column| schema.index_of_column(column).ok());
+        let used: Vec<usize> = used.sorted().dedup().collect();
+        let values: Vec<Expr> = used.iter().map(|&column| body.columns[column].clone()).collect();
+        let are_values = values.iter().all(|value| self.is_value(value) && value.any_column_refs());
+        if used.is_empty() || !are_values || self.derived == MAX_DERIVED || !is_repeatable(kept.plan) {
+            return Ok(None);
+        }
+        self.derived += 1;
+
+        let columns: Vec<Column> = used.iter().map(|&column| schema.qualified_field(column).into()).collect();
+        let both = join.left.schema().join(join.right.schema())?;
+        let total = kept.keys.iter().copied().chain(&join.filter).all(|expr| is_total(expr, &both));
+        let supply = Arc::new(distinct(if total { supplier(kept.plan, &columns) } else { kept.plan }, columns)?);
+        let keeps_left = std::ptr::eq(kept.plan, &*join.left);
+        let (left, right) =
+            if keeps_left { (supply, Arc::clone(&join.right)) } else { (Arc::clone(&join.left), supply) };
+        let Join { on, filter, join_type, join_constraint, null_equality, null_aware, .. } = join.clone();
+        let derived = Join::try_new(left, right, on, filter, join_type, join_constraint, null_equality, null_aware)?;
+
+        let mut leaf = self.replace(self.leaves.len(), &LogicalPlan::Join(derived))?;
+        if join_type == JoinType::Right {
+            leaf.columns.rotate_right(values.len());
+        }
+        body.keys.extend(values.iter().cloned().zip(leaf.columns.drain(..values.len())).map(|(a, b)| (a, b, true)));
+        let width = body.columns.len();
+        body.absorb(leaf);
+        if join_type == JoinType::Right {
+            body.columns.rotate_left(width);
+        }
+        Ok(Some(body))
+    }
+}
+
+fn distinct(plan: &LogicalPlan, columns: Vec<Column>) -> Result<LogicalPlan> {
+    if columns.is_empty() {
+        return Ok(LogicalPlanBuilder::from(plan.clone()).limit(0, Some(1))?.build()?);
+    }
+    let columns = columns.into_iter().map(Expr::Column).collect();
+    Ok(LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(plan.clone()), columns, vec![])?))
+}
+
+/// The smallest part of `plan` in which `columns` take all the values that they take in `plan`.
+fn supplier<'a>(mut plan: &'a LogicalPlan, columns: &[Column]) -> &'a LogicalPlan {
+    let supplies = |plan: &LogicalPlan| columns.iter().all(|column| plan.schema().columns().contains(column));
+    loop {
+        let candidates = match plan {
+            LogicalPlan::Projection(projection) if projection.expr.iter().all(|e| matches!(e, Expr::Column(_))) => {
+                plan.inputs()
+            }
+            LogicalPlan::Join(join) => match join.join_type {
+                JoinType::Inner => plan.inputs(),
+                JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark => vec![&*join.left],
+                JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark => vec![&*join.right],
+                JoinType::Full => vec![],
+            },
+            _ => vec![],
+        };
+        match candidates.into_iter().find(|input| supplies(input)) {
+            Some(input) => plan = input,
+            None => return plan,
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! The inputs that the tasks need. Leaves with the same base and filters share one, which has the columns of them all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection, TableScanBuilder, lit};
+use itertools::Itertools;
+
+use super::expr::{inline, is_strict};
+use super::leaf::{Base, Leaf};
+use super::{Declined, Deferred, Result};
+use crate::plan::{CountPlan, Fill, PaddedColumn, Padding, Table, Task};
+use crate::query::{ColumnId, ExprId, SourceId, Symbol, TableId};
+
+struct Source {
+    name: String,
+    relation: usize,
+    base: Base,
+    filters: Vec<Expr>,
+    /// Over the base.
+    columns: Vec<Expr>,
+}
+
+#[derive(Default)]
+pub struct Sources {
+    sources: Vec<Source>,
+    tables: BTreeMap<TableId, Table>,
+    /// Every filter and column seen, over some base. Their positions are the colours and attributes of atoms.
+    interned: Vec<Expr>,
+    exprs: Vec<Deferred>,
+}
+
+fn intern<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
+    items.iter().position(|known| *known == item).unwrap_or_else(|| {
+        items.push(item);
+        items.len() - 1
+    })
+}
+
+impl Sources {
+    /// The relation symbol of a leaf. That of a padded leaf is its own, so that nothing folds onto it.
+    pub fn symbol(&mut self, leaves: &[Leaf], leaf: usize) -> Result<Symbol> {
+        let source = self.table(leaves, leaf)?.source;
+        let Source { relation, base, filters, .. } = &self.sources[source];
+        let conjuncts = filters.iter().chain(base.pushed_filters()).flat_map(split_conjunction);
+        let colours =
+            conjuncts.map(|filter| intern(&mut self.interned, filter.clone()) as u32).sorted().dedup().collect();
+        Ok(Symbol {
+            relation: if leaves[leaf].outer.is_some() { u32::MAX - leaf as u32 } else { *relation as u32 },
+            colours,
+        })
+    }
+
+    /// The column and attribute that hold `expr`, an expression over one leaf.
+    pub fn column(&mut self, leaves: &[Leaf], leaf: usize, expr: &Expr) -> Result<(ColumnId, u32)> {
+        let source = self.table(leaves, leaf)?.source;
+        let (from, attribute) = self.source_column(source, &leaves[leaf], expr)?;
+        if leaves[leaf].outer.is_none() {
+            return Ok((from, attribute));
+        }
+        let fill = if is_strict(expr) { Fill::Null } else { Fill::Value(self.on_nulls(&leaves[leaf], expr)?) };
+        let columns = self.tables.get_mut(&TableId(leaf)).and_then(|table| table.padding.as_mut());
+        let column = columns.map_or(0, |padding| intern(&mut padding.columns, PaddedColumn { from, fill }));
+        Ok((ColumnId(column), column as u32))
+    }
+
+    /// The column of a padded leaf that holds its `key`th key in all rows, the added ones too.
+    pub fn key_column(&mut self, leaves: &[Leaf], leaf: usize, key: usize) -> Result<(ColumnId, u32)> {
+        self.table(leaves, leaf)?;
+        Ok((ColumnId(key), key as u32))
+    }
+
+    /// Registers an expression for the operator to evaluate.
+    pub fn expr(&mut self, expr: Expr, arguments: DFSchema) -> ExprId {
+        ExprId(intern(&mut self.exprs, (expr, arguments)))
+    }
+
+    fn on_nulls(&mut self, leaf: &Leaf, expr: &Expr) -> Result<ExprId> {
+        let nulls = leaf.schema.fields().iter().map(|field| ScalarValue::try_from(field.data_type()).map(lit));
+        let expr = inline(expr, &leaf.schema, &nulls.try_collect::<_, Vec<_>, _>()?)?.ok_or_else(too_large)?;
+        Ok(self.expr(expr, DFSchema::empty()))
+    }
+
+    fn source_column(&mut self, source: SourceId, leaf: &Leaf, expr: &Expr) -> Result<(ColumnId, u32)> {
+        let expr = inline(expr, &leaf.schema, &leaf.columns)?.ok_or_else(too_large)?;
+        let attribute = intern(&mut self.interned, expr.clone()) as u32;
+        Ok((ColumnId(intern(&mut self.sources[source].columns, expr)), attribute))
+    }
+
+    fn table(&mut self, leaves: &[Leaf], id: usize) -> Result<&Table> {
+        if !self.tables.contains_key(&TableId(id)) {
+            let leaf = &leaves[id];
+            let source = self.source(leaf);
+            let padding = leaf.outer.as_ref().map(|outer| {
+                self.table(leaves, outer.anchor)?;
+                let columns = outer.keys.iter().map(|(theirs, own)| {
+                    let fill = Fill::Key(self.column(leaves, outer.anchor, theirs)?.0);
+                    Ok(PaddedColumn { from: self.source_column(source, leaf, own)?.0, fill })
+                });
+                let columns = columns.collect::<Result<_>>()?;
+                Ok::<_, Declined>(Padding { anchor: TableId(outer.anchor), null_equal: outer.null_equal, columns })
+            });
+            self.tables.insert(TableId(id), Table { source, padding: padding.transpose()? });
+        }
+        Ok(&self.tables[&TableId(id)])
+    }
+
+    fn source(&mut self, leaf: &Leaf) -> SourceId {
+        let relation = self.sources.iter().position(|source| source.base.is_same(&leaf.base));
+        let same = |source: &Source| {
+            Some(source.relation) == relation
+                && source.filters == leaf.filters
+                && source.base.pushed_filters() == leaf.base.pushed_filters()
+        };
+        SourceId(self.sources.iter().position(same).unwrap_or_else(|| {
+            let name = if let Base::Table(scan) = &leaf.base { scan.table_name.table() } else { &leaf.alias };
+            let (relation, base, filters) =
+                (relation.unwrap_or(self.sources.len()), leaf.base.clone(), leaf.filters.clone());
+            self.sources.push(Source { name: name.into(), relation, base, filters, columns: vec![] });
+            self.sources.len() - 1
+        }))
+    }
+
+    /// The plan of `tasks`, its inputs and its expressions. Tables that no task reads any more are left out.
+    pub fn finish(self, tasks: Vec<Task>) -> Result<(CountPlan, Vec<LogicalPlan>, Vec<Deferred>)> {
+        let names = self.sources.iter().map(|source| source.name.clone()).collect();
+        let mut plan = CountPlan { sources: names, tables: self.tables, tasks };
+        let sources = plan.drop_unread();
+        Ok((plan, sources.iter().map(|&source| self.sources[source].plan()).try_collect()?, self.exprs))
+    }
+}
+
+fn too_large() -> Declined {
+    Declined("an expression is too large".into())
+}
+
+impl Source {
+    /// A plan with the columns `c0`, `c1`, and so on.
+    fn plan(&self) -> Result<LogicalPlan> {
+        let numbered = |exprs: Vec<Expr>, input: LogicalPlan| {
+            let exprs = exprs.into_iter().enumerate().map(|(index, expr)| expr.alias(format!("c{index}")));
+            Projection::try_new(exprs.collect(), Arc::new(input)).map(LogicalPlan::Projection)
+        };
+        let mut plan = match &self.base {
+            Base::Opaque(plan) => {
+                numbered(plan.schema().columns().into_iter().map(Expr::Column).collect(), plan.clone())?
+            }
+            Base::Table(scan) => {
+                let schema = scan.source.schema();
+                let used = self.columns.iter().chain(&self.filters).flat_map(Expr::column_refs);
+                let projection =
+                    used.filter_map(|column| schema.index_of(&column.name).ok()).sorted().dedup().collect();
+                let builder = TableScanBuilder::new(scan.table_name.clone(), Arc::clone(&scan.source));
+                LogicalPlan::TableScan(
+                    builder.with_projection(Some(projection)).with_filters(scan.filters.clone()).build()?,
+                )
+            }
+        };
+        for filter in &self.filters {
+            plan = LogicalPlan::Filter(Filter::try_new(filter.clone(), Arc::new(plan))?);
+        }
+        Ok(numbered(self.columns.clone(), plan)?)
+    }
+}

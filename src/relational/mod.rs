@@ -1,0 +1,28 @@
+//! A decomposition as stock operators, which spill and shuffle like any others and can be written out as SQL.
+//!
+//! Each bag joins its atoms with the messages of its children, by a semi join where that is enough, and groups by its
+//! separator: with DISTINCT if it eliminates existential variables, and summing weights otherwise.
+
+mod peel;
+mod sql;
+mod steps;
+mod tables;
+
+use datafusion::common::Result;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+pub use peel::peel;
+pub use sql::sql;
+
+use self::steps::Lowering;
+use crate::plan::Spec;
+use crate::recognize::Recognized;
+
+/// The plan of the whole aggregate, over the given plans of its sources.
+pub fn plan(recognized: &Recognized, sources: &[LogicalPlan], spec: &Spec) -> Result<LogicalPlan> {
+    let rows = Lowering::new(recognized, spec, sources, &mut alias)?.rows()?;
+    recognized.finish.plan(rows, false)
+}
+
+fn alias(name: String, plan: LogicalPlan) -> Result<LogicalPlan> {
+    LogicalPlanBuilder::from(plan).alias(name)?.build()
+}

@@ -1,0 +1,101 @@
+//! The rows of tables and atoms.
+
+use std::sync::Arc;
+
+use datafusion::common::{Column, JoinConstraint, NullEquality, Result};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{
+    Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit, when,
+};
+use itertools::Itertools;
+
+use super::steps::{Lowering, Relation, WEIGHT, WEIGHT_TYPE, var_name};
+use crate::plan::Fill;
+use crate::query::{Atom, ColumnId, Query, TableId, VarSet};
+
+/// The column `name` of a plan that has been given a name of its own.
+pub fn column(plan: &LogicalPlan, name: &str) -> Expr {
+    let qualifier = plan.schema().iter().find(|(_, field)| field.name() == name).and_then(|(qualifier, _)| qualifier);
+    Expr::Column(Column::new(qualifier.cloned(), name))
+}
+
+fn numbered(plan: &LogicalPlan, ColumnId(number): ColumnId) -> Expr {
+    column(plan, &format!("c{number}"))
+}
+
+pub fn join(
+    left: LogicalPlan,
+    right: LogicalPlan,
+    kind: JoinType,
+    on: Vec<(Expr, Expr)>,
+    null_equal: bool,
+) -> Result<LogicalPlan> {
+    let nulls = if null_equal { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing };
+    let filter = (on.is_empty() && kind != JoinType::Inner).then(|| lit(true));
+    Join::try_new(Arc::new(left), Arc::new(right), on, filter, kind, JoinConstraint::On, nulls, false)
+        .map(LogicalPlan::Join)
+}
+
+impl Lowering<'_> {
+    /// A plan with the columns `c0`, `c1`, and so on.
+    pub fn table(&mut self, id: TableId) -> Result<LogicalPlan> {
+        if let Some(plan) = self.tables.get(&id) {
+            return Ok(plan.clone());
+        }
+        let table = &self.spec.plan.tables[&id];
+        let source = self.sources[table.source].clone();
+        let Some(padding) = &table.padding else { return Ok(source) };
+
+        let anchor = self.table(padding.anchor)?;
+        let keys = padding.keys().map(|(key, _, theirs)| numbered(&anchor, theirs).alias(format!("c{}", key.0)));
+        let keys = keys.pad_using(1, |_| lit(true).alias("present")).collect_vec();
+        let keys = self.name("keys", LogicalPlanBuilder::from(anchor).project(keys)?.build()?)?;
+        let keys = self.distinct(keys)?;
+        let marked = source.schema().columns().into_iter().map(Expr::Column).chain([lit(true).alias("matched")]);
+        let own = self.name("optional", LogicalPlanBuilder::from(source.clone()).project(marked)?.build()?)?;
+        let columns = padding.columns.iter().enumerate().map(|(position, padded)| {
+            let value = numbered(&own, padded.from);
+            let value = match padded.fill {
+                Fill::Key(_) => numbered(&keys, ColumnId(position)),
+                Fill::Null => value,
+                Fill::Value(expr) => {
+                    when(column(&own, "matched").is_null(), self.recognized.exprs[expr].0.clone()).otherwise(value)?
+                }
+            };
+            Ok(value.alias(format!("c{position}")))
+        });
+        let columns: Vec<Expr> = columns.pad_using(1, |_| Ok(lit(true).alias("present"))).collect::<Result<_>>()?;
+        let on = padding.keys().map(|(key, from, _)| (numbered(&keys, key), numbered(&own, from))).collect();
+        let joined = join(keys, own, JoinType::Left, on, padding.null_equal)?;
+        let plan = self.name("padded", LogicalPlanBuilder::from(joined).project(columns)?.build()?)?;
+        Ok(self.tables.entry(id).or_insert(plan).clone())
+    }
+
+    /// The projection of an atom on `vars`. Its rows are distinct, with weights if `weighted`.
+    pub fn atom(&mut self, query: &Query, atom: &Atom, vars: VarSet, weighted: bool) -> Result<Relation> {
+        let table = self.table(atom.table)?;
+        let first = |var| atom.terms.iter().find(|term| term.var == var).map(|term| numbered(&table, term.column));
+        let mut conditions = vec![];
+        for term in &atom.terms {
+            let own = numbered(&table, term.column);
+            match first(term.var).filter(|first| *first != own) {
+                Some(first) => conditions.push(same(own, first)),
+                None if query.variables[term.var].not_null => conditions.push(own.is_not_null()),
+                None => {}
+            }
+        }
+        let columns = vars.iter().filter_map(|var| Some(first(var)?.alias(var_name(var))));
+        let one = (weighted || vars.is_empty()).then(|| cast(lit(1), WEIGHT_TYPE).alias(WEIGHT));
+        let columns = columns.chain(one).collect_vec();
+        let mut plan = LogicalPlanBuilder::from(table.clone());
+        if let Some(condition) = conjunction(conditions) {
+            plan = plan.filter(condition)?;
+        }
+        let rows = self.name("atom", plan.project(columns)?.build()?)?;
+        self.eliminate(Relation { plan: rows, vars, weighted }, vars, !weighted)
+    }
+}
+
+fn same(left: Expr, right: Expr) -> Expr {
+    binary_expr(left, Operator::IsNotDistinctFrom, right)
+}

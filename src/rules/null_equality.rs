@@ -1,0 +1,68 @@
+//! Keeps `=` and `IS NOT DISTINCT FROM` apart.
+//!
+//! ```sql
+//! FROM r x JOIN r y ON x.b = y.b JOIN r z ON z.a IS NOT DISTINCT FROM y.a
+//! ```
+//!
+//! A join in DataFusion has one flag for whether NULL equals NULL in all its keys. `eliminate_cross_join` gives every
+//! join of a tree the flag of the topmost, and `extract_equijoin_predicate` adds an `=` to the keys of a join whatever
+//! its flag. Both then change the answer, so they are kept away from joins in which NULL equals NULL.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{NullEquality, Result};
+use datafusion::logical_expr::{JoinType, LogicalPlan};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+type Rule = Arc<dyn OptimizerRule + Send + Sync>;
+
+#[derive(Debug)]
+pub struct NullEqualityGuard(Rule);
+
+impl NullEqualityGuard {
+    /// Guards `rule` if it is one of the two.
+    pub fn wrap(rule: &mut Rule) {
+        if matches!(rule.name(), "eliminate_cross_join" | "extract_equijoin_predicate") {
+            *rule = Arc::new(Self(Arc::clone(rule)));
+        }
+    }
+
+    /// Applies a rule that walks the plan by itself to the largest subtrees that have no such inner join.
+    #[recursive::recursive]
+    fn rewrite_around(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let stop = |plan: &LogicalPlan| match plan {
+            LogicalPlan::Join(join) if join.join_type == JoinType::Inner && is_null_equal(plan) => {
+                Ok(TreeNodeRecursion::Stop)
+            }
+            _ => Ok(TreeNodeRecursion::Continue),
+        };
+        if plan.apply_with_subqueries(stop)? != TreeNodeRecursion::Stop {
+            return self.0.rewrite(plan, config);
+        }
+        plan.map_uncorrelated_subqueries(|subquery| self.rewrite_around(subquery, config))?
+            .transform_sibling(|plan| plan.map_children(|input| self.rewrite_around(input, config)))
+    }
+}
+
+fn is_null_equal(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Join(join) if join.null_equality == NullEquality::NullEqualsNull)
+}
+
+impl OptimizerRule for NullEqualityGuard {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.0.apply_order()
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        match self.apply_order() {
+            None => self.rewrite_around(plan, config),
+            Some(_) if is_null_equal(&plan) => Ok(Transformed::no(plan)),
+            Some(_) => self.0.rewrite(plan, config),
+        }
+    }
+}
