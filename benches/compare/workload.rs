@@ -1,0 +1,171 @@
+//! The queries over the music tables.
+//!
+//! Distinct tuples are counted over `SELECT DISTINCT`, which stock DataFusion accepts too, so both plans get one text.
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    /// A small #-hypertree width, perhaps only after redundant atoms are dropped.
+    Structural,
+    /// A large #-hypertree width, and a small degree.
+    Hybrid,
+    /// Distinct pairs at the ends of a chain of joins.
+    Reach,
+    /// Groups, outer joins and several aggregates.
+    Reports,
+    /// No fan-out, so the naive plan is a good one.
+    Easy,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Structural => "structural",
+            Self::Hybrid => "hybrid",
+            Self::Reach => "reach",
+            Self::Reports => "reports",
+            Self::Easy => "easy",
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Case {
+    pub name: &'static str,
+    pub kind: Kind,
+    pub sql: &'static str,
+}
+
+pub const ALL: [Case; 14] = [
+    FOLLOW_CHAINS,
+    FOLLOWS_NEAR_A_LIKE,
+    REDUNDANT_JOINS,
+    PLAYED_A_FRIENDS_LIKE,
+    PLAY_LIKE_PAIRS,
+    ACTIVITY_TRIPLES,
+    MOOD_MATCHES,
+    SECOND_HAND_TRACKS,
+    INFLUENCE_3_STEPS,
+    SHARED_TASTE,
+    COUNTRY_DASHBOARD,
+    GENRE_AUDIENCE,
+    LISTENERS_OF_A_GENRE,
+    ONE_ARTIST,
+];
+
+/// A plain count of a path: #-width 1.
+pub const FOLLOW_CHAINS: Case = Case {
+    name: "follow_chains",
+    kind: Kind::Structural,
+    sql: "SELECT COUNT(*) FROM playlists p JOIN follows a ON a.src = p.listener JOIN follows b ON b.src = a.dst
+          JOIN likes l ON l.listener = b.dst",
+};
+
+/// One atom holds both free variables: #-width 1.
+pub const FOLLOWS_NEAR_A_LIKE: Case = Case {
+    name: "follows_near_a_like",
+    kind: Kind::Structural,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT a.src, a.dst
+          FROM follows a JOIN follows b ON b.src = a.dst JOIN likes l ON l.listener = b.dst)",
+};
+
+/// The core is one atom.
+const REDUNDANT_JOINS: Case = Case {
+    name: "redundant_joins",
+    kind: Kind::Structural,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT a.listener, a.track
+          FROM likes a JOIN likes b ON b.listener = a.listener JOIN likes c ON c.track = b.track)",
+};
+
+/// A triangle, in which one witness for each listener is enough.
+const PLAYED_A_FRIENDS_LIKE: Case = Case {
+    name: "played_a_friends_like",
+    kind: Kind::Structural,
+    sql: "SELECT COUNT(DISTINCT p.listener)
+          FROM plays p JOIN follows f ON f.src = p.listener JOIN likes l ON l.listener = f.dst AND l.track = p.track",
+};
+
+/// #-width 2, but either id fixes the listener: degree 1.
+pub const PLAY_LIKE_PAIRS: Case = Case {
+    name: "play_like_pairs",
+    kind: Kind::Hybrid,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT p.id, l.id AS liked FROM plays p JOIN likes l USING (listener))",
+};
+
+/// #-width 3, degree 1.
+pub const ACTIVITY_TRIPLES: Case = Case {
+    name: "activity_triples",
+    kind: Kind::Hybrid,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT p.id, l.id AS liked, s.id AS list
+          FROM plays p JOIN likes l ON l.listener = p.listener JOIN playlists s ON s.listener = p.listener)",
+};
+
+/// Degree 3: a pair that shares several moods counts once.
+const MOOD_MATCHES: Case = Case {
+    name: "mood_matches",
+    kind: Kind::Hybrid,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT t.track, p.playlist
+          FROM track_moods t JOIN playlist_moods p USING (mood))",
+};
+
+/// Large and sparse.
+const SECOND_HAND_TRACKS: Case = Case {
+    name: "second_hand_tracks",
+    kind: Kind::Reach,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT f.src, p.track FROM follows f JOIN plays p ON p.listener = f.dst)",
+};
+
+/// Small and dense, with text as keys.
+const INFLUENCE_3_STEPS: Case = Case {
+    name: "influence_3_steps",
+    kind: Kind::Reach,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT a.src, c.dst
+          FROM influences a JOIN influences b ON b.src = a.dst JOIN influences c ON c.src = b.dst)",
+};
+
+/// A comparison between the free variables.
+const SHARED_TASTE: Case = Case {
+    name: "shared_taste",
+    kind: Kind::Reach,
+    sql: "SELECT COUNT(*) FROM (SELECT DISTINCT a.listener, b.listener AS other
+          FROM plays a JOIN plays b ON b.track = a.track AND a.listener < b.listener)",
+};
+
+/// Independent outer joins, whose rows multiply.
+const COUNTRY_DASHBOARD: Case = Case {
+    name: "country_dashboard",
+    kind: Kind::Reports,
+    sql: "SELECT u.country, COUNT(DISTINCT u.id) AS listeners, COUNT(DISTINCT p.track) AS played,
+            COUNT(DISTINCT l.track) AS liked, COUNT(DISTINCT s.id) AS playlists
+          FROM listeners u LEFT JOIN plays p ON p.listener = u.id LEFT JOIN likes l ON l.listener = u.id
+          LEFT JOIN playlists s ON s.listener = u.id
+          GROUP BY u.country",
+};
+
+/// Distinct counts beside aggregates that see every joined row.
+const GENRE_AUDIENCE: Case = Case {
+    name: "genre_audience",
+    kind: Kind::Reports,
+    sql: "SELECT t.genre, COUNT(DISTINCT f.src) AS audience,
+            COUNT(DISTINCT p.id) FILTER (WHERE p.seconds > 300) AS long_plays, SUM(p.seconds) AS seconds_shown
+          FROM tracks t JOIN plays p ON p.track = t.id JOIN follows f ON f.dst = p.listener
+          GROUP BY t.genre",
+};
+
+/// A join on a key.
+const LISTENERS_OF_A_GENRE: Case = Case {
+    name: "listeners_of_a_genre",
+    kind: Kind::Easy,
+    sql: "SELECT COUNT(DISTINCT p.listener) FROM plays p JOIN tracks t ON t.id = p.track WHERE t.genre = 'genre 3'",
+};
+
+/// A filter leaves few rows.
+const ONE_ARTIST: Case = Case {
+    name: "one_artist",
+    kind: Kind::Easy,
+    sql: "SELECT COUNT(DISTINCT u.country)
+          FROM tracks t JOIN likes l ON l.track = t.id JOIN listeners u ON u.id = l.listener
+          WHERE t.artist = 'artist 7'",
+};
