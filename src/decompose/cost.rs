@@ -1,7 +1,7 @@
 //! Estimates of the sizes of joins and projections.
 
 use super::fractional_cover;
-use crate::query::{Hypergraph, MAX_VARIABLES, VarSet};
+use crate::query::{Hypergraph, MAX_VARIABLES, VarId, VarSet};
 
 /// The size of a relation whose statistics are unknown.
 const UNKNOWN_ROWS: f64 = 100_000.0;
@@ -14,6 +14,8 @@ pub struct Statistics {
     pub rows: Vec<f64>,
     /// The distinct values of each variable.
     pub distinct: Vec<f64>,
+    /// How many times larger a join on each variable is than if its values were equally frequent.
+    pub skew: Vec<f64>,
 }
 
 /// A relation as the estimates see it.
@@ -37,7 +39,7 @@ impl Statistics {
             let guess = (rows / UNKNOWN_FAN_OUT).max(rows.sqrt());
             vars.iter().for_each(|var| distinct[var] = distinct[var].min(guess));
         }
-        Self { rows, distinct }
+        Self { rows, distinct, skew: vec![1.0; MAX_VARIABLES] }
     }
 
     pub(super) fn sketches(&self, graph: &Hypergraph) -> Vec<Sketch> {
@@ -64,7 +66,11 @@ impl Statistics {
             rows = (rows * fan_out.max(1.0)).min(1e100);
             bound = bound.with(var);
         }
-        rows
+        let branches = inputs.iter().map(|input| input.vars & bag).filter(|vars| vars.len() > 1);
+        let skew =
+            |var: VarId| self.skew[var].powi(branches.clone().filter(|vars| vars.contains(var)).skip(1).count() as i32);
+        let skew: f64 = bag.iter().filter(|&var| self.skew[var] > 1.0).map(skew).product();
+        self.projection((rows * skew).min(1e100), bag)
     }
 
     /// The most rows that the join of `inputs` can have on any data of these sizes.

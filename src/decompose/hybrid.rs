@@ -89,19 +89,19 @@ pub fn hybrid<E>(
             let measured = degrees.iter().filter(|((own, _, var), _)| *own == atom && promoted.contains(*var));
             measured.map(|(_, degree)| degree.sets_per_witness).fold(1.0, f64::max)
         };
-        let cost = witness_cost(&plan.root, promoted, &sets).0;
+        let cost = witness_cost(&plan.root, statistics, promoted, &sets).0;
         Hybrid { promoted, degree: chain[..end].iter().map(|(_, d)| d.max).max().unwrap_or(1), plan, cost }
     });
     Ok(candidates.min_by(|a, b| a.cost.total_cmp(&b.cost)))
 }
 
 /// The cost of a step and those below it, and the witness sets per row of its message.
-fn witness_cost(step: &Step, promoted: VarSet, sets: &impl Fn(AtomId) -> f64) -> (f64, f64) {
+fn witness_cost(step: &Step, statistics: &Statistics, promoted: VarSet, sets: &impl Fn(AtomId) -> f64) -> (f64, f64) {
     if step.existential {
         return (step.cost() + CLASSIFIED_ROW * step.rows, 1.0);
     }
     let (costs, inherited): (Vec<f64>, Vec<f64>) =
-        step.children.iter().map(|c| witness_cost(c, promoted, sets)).unzip();
+        step.children.iter().map(|c| witness_cost(c, statistics, promoted, sets)).unzip();
     let below: f64 = costs.iter().sum();
     if !step.vars.meets(promoted) {
         return (below + step.work, 1.0);
@@ -110,7 +110,14 @@ fn witness_cost(step: &Step, promoted: VarSet, sets: &impl Fn(AtomId) -> f64) ->
     let own = step.atoms.iter().map(|&atom| sets(atom)).fold(1.0, f64::max);
     let witnesses = step.children.iter().map(|child| child.rows).fold(step.rows, f64::max);
     let inputs: Vec<f64> = inherited.into_iter().chain([own]).sorted_by(f64::total_cmp).collect();
-    let pairs: f64 = inputs.iter().tuple_windows().map(|(a, b)| witnesses * a * b).sum();
-    let passed_on = if step.output.meets(promoted) { inputs[inputs.len() - 1] } else { 1.0 };
+    // A frequent witness is in more sets than the others only as far as its sets do not merge.
+    let skew = (step.vars & promoted).iter().map(|var| statistics.skew[var]).fold(1.0, f64::max);
+    let pairs: f64 = inputs.iter().tuple_windows().map(|(a, b)| witnesses * a * b * skew.min(*a)).sum();
+    let passed_on = match (step.output.meets(promoted), (step.vars - step.output).meets(promoted)) {
+        (false, _) => 1.0,
+        (true, false) => inputs[inputs.len() - 1],
+        // A witness is in the sets of all the witnesses that it is reached from.
+        (true, true) => inputs.iter().product(),
+    };
     (below + CLASSIFIED_ROW * (step.work + pairs), passed_on)
 }

@@ -78,7 +78,7 @@ impl Decomposition {
         }
         let mut decomposition = Self { bags: vec![] };
         decomposition.push(forest.remove(0));
-        #[cfg(any(test, debug_assertions))]
+        #[cfg(debug_assertions)]
         assert_eq!(check::violation(graph, &decomposition), None);
         decomposition
     }

@@ -4,12 +4,16 @@
 //! larger than the inputs. If it has a variable in common with its parent's *source*, it is never stored: both bags
 //! are evaluated for one value of the source at a time.
 
+use itertools::Itertools;
+
 use super::cost::Sketch;
 use super::{Decomposition, Statistics};
 use crate::query::{AtomId, BagId, Hypergraph, PredicateId, Role, VarId, VarSet};
 
 /// The cost of storing and indexing a row, in bindings tried.
 const STORED_ROW: f64 = 12.0;
+/// How many sources can follow an edge, one bit each, for the cost of one binding.
+const SOURCES_PER_BINDING: f64 = 128.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
@@ -164,6 +168,16 @@ impl Scheduler<'_> {
             }
         }
         step.rows = self.statistics.projection(step.work, step.output);
+        step.work = step.work.min(self.bit_parallel(step, &inputs).unwrap_or(f64::MAX));
+    }
+
+    /// If the step moves sets of witnesses along one relation, the work of moving those of many sources at once.
+    fn bit_parallel(&self, step: &Step, inputs: &[Sketch]) -> Option<f64> {
+        let is_hop = step.existential && step.predicates.is_empty() && (step.vars.len(), step.output.len()) == (3, 2);
+        let (a, b) = inputs.iter().filter(|input| input.vars.len() > 1).collect_tuple()?;
+        let (reached, edges) = if a.rows < b.rows { (b, a) } else { (a, b) };
+        let sources = self.statistics.projection(reached.rows, reached.vars - edges.vars);
+        (is_hop && step.method != Method::Scan).then(|| edges.rows * (1.0 + sources / SOURCES_PER_BINDING))
     }
 
     /// The atoms that relate two variables of the bag, and one for each variable that only a predicate brought in.

@@ -8,6 +8,8 @@ use super::{BitSet, Buffer, Context, Result};
 
 /// The code of NULL, in every domain.
 pub const NULL: u32 = 0;
+/// The rows on which skew is measured.
+const SAMPLE: u64 = 1024;
 
 /// A trie that is built by whichever thread first needs it.
 type SharedTrie = Arc<Mutex<Option<Arc<Trie>>>>;
@@ -42,6 +44,17 @@ impl Column {
 
     pub fn is_unique(&self, cx: &Context) -> Result<bool> {
         Ok(self.codes.len() <= self.domain && self.distinct(cx)? == self.codes.len())
+    }
+
+    /// How many times likelier two rows are to share a code than if all codes were equally frequent, by a sample.
+    pub fn skew(&self, cx: &Context) -> Result<f64> {
+        // A prime stride visits no row twice. A few pairs meet by chance.
+        let (len, stride, chance) = (self.codes.len() as u64, 4_294_967_291, 8);
+        let mut sample: Vec<u32> = (0..len.min(SAMPLE)).map(|row| self.codes[(row * stride % len) as usize]).collect();
+        sample.sort_unstable();
+        let pairs: usize = sample.chunk_by(u32::eq).map(|run| run.len() * (run.len() - 1)).sum();
+        let likelihood = pairs.saturating_sub(chance) as f64 / sample.len().max(1).pow(2) as f64;
+        Ok((likelihood * self.distinct(cx)? as f64).max(1.0))
     }
 
     fn summary(&self, cx: &Context) -> Result<&(BitSet, usize)> {

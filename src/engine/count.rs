@@ -13,8 +13,9 @@ use super::{Buffer, Context, Evaluator, Relation, Result, Weight, degree, reduce
 use crate::decompose::{self, Decomposition, Hybrid, Limits, Statistics, Structural};
 use crate::query::{AtomId, BagId, MAX_VARIABLES, Query, VarId, VarSet};
 
-/// How many times its estimated cost a hybrid plan may take, in rows, before the structural plan takes over.
-const OVERRUN: f64 = 4.0;
+/// How many times its estimated cost a hybrid plan may take, in rows, before the structural plan takes over. It does
+/// so sooner if its own estimate is near.
+const OVERRUN: f64 = 2.0;
 /// A structural plan that costs at most this much for each input row is not worth looking for a hybrid one.
 const CHEAP: f64 = 8.0;
 
@@ -125,6 +126,7 @@ impl Solver<'_> {
     pub fn stream<W: Weight>(&self, mut problem: Problem<W>, sink: &SharedSink<W>) -> Result<Report> {
         let (plan, determined, hybrid) = self.choose(&mut problem)?;
         let order: Vec<VarId> = problem.group.iter().collect();
+        let alternative = self.to_beat(&problem, &plan);
         let Some(Hybrid { promoted, degree, plan, cost }) = hybrid else {
             let mut evaluation = Evaluation { env: self.env, problem: &problem, reports: vec![] };
             evaluation.stream(&plan.root, &order, sink)?;
@@ -138,7 +140,7 @@ impl Solver<'_> {
             problem: &problem,
             decomposition: &decomposition,
             promoted,
-            allowance: AtomicUsize::new((OVERRUN * cost) as usize),
+            allowance: AtomicUsize::new((OVERRUN * cost).min(alternative / 2.0) as usize),
             gave_up: false,
             reports: vec![],
         };
@@ -201,6 +203,14 @@ impl Solver<'_> {
         Ok(Planned { plan, determined: promoted, statistics: Some(statistics) })
     }
 
+    /// The cost of the structural plan, unless the settings make it a last resort.
+    fn to_beat<W: Weight>(&self, problem: &Problem<W>, structural: &Structural) -> f64 {
+        let (Options { method, limits }, graph) = (self.options, problem.hypergraph());
+        let too_wide =
+            graph.atoms.len() > limits.max_width && structural.decomposition.width(&graph) > limits.max_width;
+        if too_wide || method == Method::Hybrid { f64::INFINITY } else { structural.root.cost() }
+    }
+
     /// The plan with witness sets, if it is forced or cheaper than `structural`.
     fn hybrid<W: Weight>(
         &self,
@@ -209,13 +219,8 @@ impl Solver<'_> {
         statistics: &Statistics,
     ) -> Result<Option<Hybrid>> {
         let (cx, graph, Options { method, limits }) = (self.env.cx, problem.hypergraph(), self.options);
-        let too_wide = structural.decomposition.width(&graph) > limits.max_width;
-        let to_beat = match method {
-            Method::Structural => return Ok(None),
-            Method::Cheapest if !too_wide => structural.root.cost(),
-            Method::Cheapest | Method::Hybrid => f64::INFINITY,
-        };
-        if to_beat <= CHEAP * statistics.rows.iter().sum::<f64>() {
+        let to_beat = self.to_beat(problem, structural);
+        if method == Method::Structural || to_beat <= CHEAP * statistics.rows.iter().sum::<f64>() {
             return Ok(None);
         }
         let measure =
@@ -225,13 +230,16 @@ impl Solver<'_> {
 }
 
 pub(super) fn statistics<W: Weight>(cx: &Context, factors: &[Factor<W>]) -> Result<Statistics> {
-    let mut statistics = Statistics { rows: vec![], distinct: vec![f64::MAX; MAX_VARIABLES] };
+    let (mut rows, mut distinct, mut skews) = (vec![], vec![f64::MAX; MAX_VARIABLES], vec![[1.0; 2]; MAX_VARIABLES]);
     for factor in factors {
         let relation = factor.to_rows(cx)?.relation;
-        statistics.rows.push(relation.len.max(1) as f64);
+        rows.push(relation.len.max(1) as f64);
         for (var, column) in &relation.columns {
-            statistics.distinct[*var] = statistics.distinct[*var].min(column.distinct(cx)?.max(1) as f64);
+            distinct[*var] = distinct[*var].min(column.distinct(cx)?.max(1) as f64);
+            let ([first, second], own) = (skews[*var], if relation.columns.len() > 1 { column.skew(cx)? } else { 1.0 });
+            skews[*var] = [own.max(first), own.min(first).max(second)];
         }
     }
-    Ok(statistics)
+    // By Cauchy and Schwarz, the worst case for a join of the two most skewed columns.
+    Ok(Statistics { rows, distinct, skew: skews.iter().map(|[first, second]| (first * second).sqrt()).collect() })
 }

@@ -59,7 +59,7 @@ impl<'a, W: Weight> Rewriter<'a, W> {
         // The last pairing is left to the structural solver if no witnesses go on to the parent.
         let (start, last) = (Instant::now(), usize::from(!bag.separator.meets(self.promoted)));
         while classed.len() >= last {
-            let needed = bag.separator | classed.iter().map(|other| other.hypergraph().vars()).collect();
+            let needed = bag.separator | classed.iter().map(Problem::mentioned).collect();
             own = self.collapse(own, needed & bag.vars)?;
             let Some(next) = classed.pop() else { break };
             own.absorb(next);
@@ -107,8 +107,11 @@ impl<'a, W: Weight> Rewriter<'a, W> {
 impl<W: Weight> Problem<'_, W> {
     /// Whether the factors supply all variables that the conditions need.
     fn is_closed(&self) -> bool {
-        let graph = self.hypergraph();
-        graph.edges().collect::<VarSet>() == graph.vars()
+        self.mentioned() == self.hypergraph().vars()
+    }
+
+    fn mentioned(&self) -> VarSet {
+        self.hypergraph().edges().collect()
     }
 
     fn absorb(&mut self, other: Self) {

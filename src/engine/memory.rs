@@ -122,10 +122,10 @@ impl<T: Clone> Buffer<T> {
     where
         T: Copy,
     {
-        let mut kept = 0;
-        for position in 0..self.items.len() {
-            let item = self.items[position];
-            self.items[kept] = item;
+        let (items, mut kept) = (&mut self.items[..], 0);
+        for position in 0..items.len() {
+            let item = items[position];
+            items[kept] = item;
             kept += usize::from(passes(item));
         }
         self.items.truncate(kept);

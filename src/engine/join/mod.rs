@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use self::lanes::{LANES, Lanes};
+use self::sorted::Marks;
 pub(super) use self::stage::Bag;
 use self::stage::{Kernel, Stage};
 use self::table::Table;
@@ -136,6 +137,8 @@ struct Worker<'a, W, S> {
     pipeline: &'a Pipeline<'a, W>,
     tables: Vec<Table<W>>,
     scratch: Scratch<W>,
+    /// For each stage, one for each of its trie levels.
+    marks: Vec<Vec<Marks>>,
     chunk: Chunk<W>,
     sink: S,
     reports: Vec<BagReport>,
@@ -151,6 +154,7 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
             pipeline,
             tables: tables.collect::<Result<_>>()?,
             scratch: Scratch::new(cx, stages),
+            marks: stages.iter().map(|_| vec![]).collect(),
             chunk: Chunk::new(cx, pipeline.output.len()),
             sink,
             reports: vec![BagReport::default(); stages.len()],
@@ -227,7 +231,9 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
                         flush: (pipeline.delivery == Delivery::Direct).then_some(&mut flush),
                     },
                 };
-                Walk { env: pipeline.env, stage, levels, sources, earlier, target, scratch: &mut self.scratch }.run()
+                let (scratch, marks) = (&mut self.scratch, &mut self.marks[position]);
+                marks.resize_with(levels.slots, Marks::default);
+                Walk { env: pipeline.env, stage, levels, sources, earlier, target, scratch, marks }.run()
             }
         }
     }

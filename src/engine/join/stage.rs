@@ -79,6 +79,7 @@ pub(super) struct Levels<'a, W> {
 /// Binds one variable, or all variables of an earlier table.
 pub(super) struct Level<'a, W> {
     pub var: VarId,
+    pub domain: usize,
     pub proposer: Proposer<W>,
     /// Applied to the whole list of candidates.
     pub filters: Vec<Check<'a, W>>,
@@ -102,6 +103,8 @@ pub(super) struct Cursor<W> {
     pub index: Index<W>,
     pub depth: usize,
     pub slot: usize,
+    /// Whether the list stays the same while the variable just before this one runs through its values.
+    pub steady: bool,
 }
 
 pub(super) enum Check<'a, W> {
@@ -150,7 +153,7 @@ impl<'a, W: Weight> Stage<'a, W> {
         let (tries, kernel) = match hop {
             Some(hop) => (hop.tries(), Kernel::Hop(hop)),
             None => {
-                let (tries, levels) = Compiler { bag, source, messages }.compile(cx)?;
+                let (tries, levels) = Compiler { bag, source, messages, domains }.compile(cx)?;
                 (tries, Kernel::Levels(levels))
             }
         };
@@ -173,6 +176,7 @@ struct Compiler<'a, 'm, W> {
     bag: Bag<'a, W>,
     source: VarId,
     messages: &'m [Message],
+    domains: &'m [usize],
 }
 
 impl<'a, W: Weight> Compiler<'a, '_, W> {
@@ -191,10 +195,12 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
             let own: Vec<VarId> = order.iter().copied().filter(|&var| vars.contains(var)).collect();
             Ok((rows.index(cx, &own)?, own))
         })?;
+        let level_of = |var| moves.iter().position(|(_, vars)| vars.contains(var));
         let mut cursors: Vec<(VarId, Cursor<W>)> = vec![];
         for (index, vars) in &indexes {
             for (depth, &var) in vars.iter().enumerate() {
-                cursors.push((var, Cursor { index: index.clone(), depth, slot: cursors.len() }));
+                let steady = depth > 0 && level_of(vars[depth - 1]).map(|level| level + 1) < level_of(var);
+                cursors.push((var, Cursor { index: index.clone(), depth, slot: cursors.len(), steady }));
             }
         }
 
@@ -304,6 +310,6 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
             entries.splice(..0, filters.drain(..));
         }
         let var = if let Move::Lists(var) = kind { var } else { vars.first().unwrap_or(self.source) };
-        Level { var, proposer, filters, entries }
+        Level { var, domain: self.domains[var.0], proposer, filters, entries }
     }
 }

@@ -2,13 +2,16 @@
 
 use std::ops::Range;
 
-use super::sorted::{gallop, intersect, narrow};
+use super::sorted::{Marks, SKEW, gallop, intersect, narrow};
 use super::stage::{Check, Cursor, Kernel, Level, Levels, Proposer, Stage};
 use super::table::Table;
 use crate::engine::context::STRIDE;
 use crate::engine::evaluate::{Chunk, Environment};
 use crate::engine::{Buffer, Context, Result, Weight};
 use crate::query::{MAX_VARIABLES, Test, VarId, VarSet};
+
+/// The candidates that are tried first where one witness is enough. Each further lot is four times as large.
+const FIRST_LOT: usize = 4;
 
 /// Where the rows of a stage go.
 pub(super) enum Target<'a, W> {
@@ -71,6 +74,8 @@ pub(super) struct Walk<'a, W> {
     pub earlier: &'a [Table<W>],
     pub target: Target<'a, W>,
     pub scratch: &'a mut Scratch<W>,
+    /// One for each trie level.
+    pub marks: &'a mut [Marks],
 }
 
 impl<'a, W: Weight> Walk<'a, W> {
@@ -94,8 +99,10 @@ impl<'a, W: Weight> Walk<'a, W> {
             Proposer::Sources => (self.sources, 0),
             Proposer::Codes(stage) => (self.earlier[*stage].dense().codes(), 0),
             Proposer::Lists(cursors) => {
+                // A steady list is better looked up in than gone through.
                 let lists = cursors.iter().map(|cursor| self.list(cursor)).zip(0..);
-                lists.min_by_key(|(list, _)| list.len()).unwrap_or_default()
+                let effort = |&(list, at): &(&[u32], usize)| list.len() * if cursors[at].steady { SKEW } else { 1 };
+                lists.min_by_key(effort).unwrap_or_default()
             }
         };
         let (mut filters, mut others) = (&level.filters[..], &[][..]);
@@ -113,15 +120,19 @@ impl<'a, W: Weight> Walk<'a, W> {
         }
 
         let mut candidates = self.scratch.candidates[depth].take().unwrap_or_else(|| Buffer::new(self.env.cx));
-        candidates.clear();
-        candidates.extend_from_slice(list)?;
-        for (_, cursor) in others.iter().enumerate().filter(|(position, _)| *position != shortest) {
-            intersect(&mut candidates, self.list(cursor));
+        let (mut lot, mut found) = (if depth >= self.levels.witness_from { FIRST_LOT } else { list.len() }, false);
+        while !found && !list.is_empty() {
+            candidates.clear();
+            candidates.extend_from_slice(list.split_off(..lot.min(list.len())).unwrap_or_default())?;
+            for (_, cursor) in others.iter().enumerate().filter(|(position, _)| *position != shortest) {
+                self.intersect(&mut candidates, cursor, level.domain);
+            }
+            filters.iter().for_each(|filter| self.filter(filter, level.var, &mut candidates));
+            found = self.bind_each(depth, &candidates, weight)?;
+            lot *= 4;
         }
-        filters.iter().for_each(|filter| self.filter(filter, level.var, &mut candidates));
-        let found = self.bind_each(depth, &candidates, weight);
         self.scratch.candidates[depth] = Some(candidates);
-        found
+        Ok(found)
     }
 
     #[inline]
@@ -160,6 +171,18 @@ impl<'a, W: Weight> Walk<'a, W> {
             }
         }
         Ok(found)
+    }
+
+    /// Keeps the candidates that are in the cursor's list.
+    #[inline]
+    fn intersect(&mut self, candidates: &mut Buffer<u32>, cursor: &'a Cursor<W>, domain: usize) {
+        let (level, list) = (&cursor.index.trie.values[cursor.depth][..], self.scratch.ranges[cursor.slot].clone());
+        let marks =
+            cursor.steady.then(|| self.marks[cursor.slot].of(self.env.cx, (level, domain), list, candidates.len()));
+        match marks.flatten() {
+            Some(set) => candidates.retain(|code| set.contains(code)),
+            None => intersect(candidates, self.list(cursor)),
+        }
     }
 
     #[inline]
@@ -201,7 +224,7 @@ impl<'a, W: Weight> Walk<'a, W> {
     fn check(&mut self, check: &Check<W>, weight: W) -> Option<W> {
         let Scratch { values, ranges, hints, .. } = &mut *self.scratch;
         match check {
-            Check::Descend(var, Cursor { index, depth, slot }) => {
+            Check::Descend(var, Cursor { index, depth, slot, .. }) => {
                 let (trie, code) = (&*index.trie, values[*var]);
                 let node = if *depth == 0 {
                     trie.root(code)?
