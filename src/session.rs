@@ -42,7 +42,8 @@ impl SharpCqBuilderExt for SessionStateBuilder {
 /// Switches the extension on in a session that exists, and declares stored views.
 pub trait SharpCqContextExt {
     /// Does to this session what [`with_sharpcq`](SharpCqBuilderExt::with_sharpcq) does to a new one. Its tables,
-    /// functions and settings stay. Returns another handle to the same session.
+    /// functions and settings stay, but not its prepared statements, which DataFusion gives no way to carry over.
+    /// Returns another handle to the same session.
     fn enable_sharpcq(&self) -> SessionContext;
 
     /// Declares that `table` holds the answers of `query`, column for column, so that counts may read it instead of

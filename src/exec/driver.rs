@@ -13,7 +13,7 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_plan::metrics::{BaselineMetrics, MetricBuilder, SpillMetrics};
+use datafusion::physical_plan::metrics::{BaselineMetrics, MetricBuilder, RecordOutput, SpillMetrics};
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, SpillManager};
 use tokio::sync::mpsc::Sender;
@@ -213,7 +213,7 @@ impl Driver {
         let queries: Vec<_> = pass.tasks.iter().map(|&task| &plan.tasks[task].query).collect();
         let database = &Database::new(cx, plan, &exec.exprs, &queries, layout, parts)?;
         let send = |batch: RecordBatch| {
-            self.metrics.record_output(batch.num_rows());
+            let batch = batch.record_output(&self.metrics);
             self.sender.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled)
         };
         let work = if rows < SMALL_TASK { 4.0 * rows as f64 } else { 0.0 };

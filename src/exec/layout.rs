@@ -164,7 +164,7 @@ fn restrictions(plan: &CountPlan, query: &Query, table: TableId) -> Vec<(TableId
 pub fn splittable(plan: &CountPlan, pass: &Pass, rows: &[Option<usize>]) -> Vec<(VarId, f64)> {
     let query = &plan.tasks[pass.tasks[0]].query;
     let plain = query.atoms.iter().filter(|atom| plan.tables[&atom.table].padding.is_none());
-    let candidates = query.free().iter().map(|var| {
+    let candidates = query.hypergraph().free().iter().map(|var| {
         let holders = plain.clone().filter(|atom| filterable(plan, query, atom.table).any(|(_, own)| own == var));
         let sizes = holders.map(|atom| {
             let shares = pass.shares.iter().filter(|(var, _)| atom.vars().contains(*var));

@@ -24,8 +24,10 @@ struct Picture<'a> {
     promoted: VarSet,
 }
 
+/// In the order in which the query's tables bring the variables in.
 fn names(query: &Query, vars: VarSet) -> Vec<&str> {
-    vars.iter().map(|var| query.variables[var].name.as_str()).collect()
+    let mentions = query.atoms.iter().flat_map(|atom| &atom.terms).map(|term| term.var).chain(vars.iter());
+    mentions.filter(|&var| vars.contains(var)).unique().map(|var| query.variables[var].name.as_str()).collect()
 }
 
 fn braced(query: &Query, vars: VarSet) -> String {

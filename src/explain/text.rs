@@ -3,10 +3,10 @@
 use datafusion::common::{human_readable_duration, human_readable_size};
 use itertools::Itertools;
 
-use super::{FirstChoice, Picture, braced, names};
+use super::{FirstChoice, Picture, braced};
 use crate::engine::{BagReport, Report};
 use crate::plan::Spec;
-use crate::query::{BagId, Query, Role};
+use crate::query::{Atom, BagId, Query, Role};
 
 /// Describes each task: what ran if there is a report of it, and otherwise the first choice.
 pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
@@ -57,8 +57,9 @@ pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
 }
 
 pub(super) fn formula(query: &Query) -> String {
-    let atoms = query.atoms.iter().map(|atom| format!("{}({})", atom.name, names(query, atom.vars()).join(", ")));
-    atoms.chain(query.predicates.iter().map(|predicate| predicate.name.clone())).join(" ∧ ")
+    let terms = |atom: &Atom| atom.terms.iter().map(|term| &query.variables[term.var].name).join(", ");
+    let atoms = query.atoms.iter().map(|atom| format!("{}({})", atom.name, terms(atom)));
+    atoms.chain(query.predicates.iter().map(|predicate| format!("({})", predicate.name))).join(" ∧ ")
 }
 
 /// Draws the subtree at `id`, with one prefix for its first line and one for the others.

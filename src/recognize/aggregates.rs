@@ -14,12 +14,12 @@ use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet};
 use itertools::Itertools;
 
-use super::expr::{inline, is_movable};
+use super::expr::{inline, is_movable, name};
 use super::finish::{Finish, Grouping, Merge};
 use super::joins::{Body, Flattener, union_below};
 use super::requests::{Columns, Reading, Request, read};
 use super::sources::Sources;
-use super::task::{QueryBuilder, name};
+use super::task::QueryBuilder;
 use super::views::{self, ViewPlan};
 use super::{Declined, Recognized, Result, decline};
 use crate::plan::{Slot, Task};
@@ -66,6 +66,19 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan]) -> Result<Recognized
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
     let (plan, inputs, exprs) = sources.finish(tasks)?;
     Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, counts, notes })
+}
+
+/// The keys of each set that a ROLLUP, a CUBE or GROUPING SETS stands for.
+fn enumerate(sets: &GroupingSet) -> Result<Vec<Vec<&Expr>>> {
+    let sets = match sets {
+        GroupingSet::GroupingSets(sets) => sets.iter().map(|set| set.iter().collect()).collect_vec(),
+        GroupingSet::Rollup(keys) | GroupingSet::Cube(keys) if !keys.iter().all_unique() => {
+            return decline("a ROLLUP or CUBE repeats a key");
+        }
+        GroupingSet::Rollup(keys) => (0..=keys.len()).map(|len| keys[..len].iter().collect()).collect(),
+        GroupingSet::Cube(keys) => keys.iter().powerset().take(MAX_TASKS + 1).collect(),
+    };
+    if sets.len() > MAX_TASKS { decline(format!("there are more than {MAX_TASKS} grouping sets")) } else { Ok(sets) }
 }
 
 /// The output columns that tell groups apart, with their values in each branch.
@@ -131,10 +144,10 @@ impl Planner<'_> {
         let exprs = grouping_set_to_exprlist(&self.aggregate.group_expr)?;
         let values: Vec<Vec<Expr>> = exprs.iter().map(|expr| self.in_branches(expr)).try_collect()?;
         let sets = match &self.aggregate.group_expr[..] {
-            [Expr::GroupingSet(GroupingSet::GroupingSets(sets))] => {
-                Some(sets.iter().map(|set| exprs.iter().map(|&expr| set.contains(expr)).collect_vec()).collect_vec())
+            [Expr::GroupingSet(sets)] => {
+                let has = |set: Vec<&Expr>| exprs.iter().map(|expr| set.contains(expr)).collect_vec();
+                Some(enumerate(sets)?.into_iter().map(has).collect_vec())
             }
-            [Expr::GroupingSet(_)] => return decline("the grouping sets have not been enumerated"),
             _ => None,
         };
         let mut finish = Finish::new(Arc::clone(&self.aggregate.schema));
@@ -216,7 +229,7 @@ impl Planner<'_> {
             for subset in readings.iter().map(|reading| &reading.request).enumerate().combinations(size) {
                 let mut slots = vec![(first.count, Slot::Count { negated: size % 2 == 0 })];
                 slots.extend(first.value.map(|column| (column, Slot::Value)));
-                let mut label = name(&expr.clone().unalias());
+                let mut label = name(&self.in_branches(expr)?[subset[0].0]);
                 if branches > 1 {
                     label += &format!(", in branch {}", subset.iter().map(|(branch, _)| branch + 1).join(" and "));
                 }

@@ -6,7 +6,9 @@
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator};
+use itertools::Itertools;
 
 /// The most nodes in an expression once projections are inlined. Nested projections can double it at each level.
 const MAX_NODES: usize = 2_000;
@@ -183,6 +185,25 @@ pub fn as_tuple(expr: &Expr) -> Option<Vec<&Expr>> {
         "named_struct" => Some(function.args.iter().skip(1).step_by(2).collect()),
         _ => None,
     }
+}
+
+/// The expression as a user would spell it. The arguments of a count are rewritten on their way here.
+pub fn name(expr: &Expr) -> String {
+    let plain = || expr.human_display().to_string();
+    let Expr::AggregateFunction(call) = expr else { return plain() };
+    let ("count", [argument]) = (call.func.name(), &call.params.args[..]) else { return plain() };
+    let list = |fields: Vec<&Expr>| fields.into_iter().map(name).join(", ");
+    let only_nulls = |condition| split_conjunction(condition).iter().all(|part| matches!(part, Expr::IsNotNull(_)));
+    let columns =
+        as_guarded(argument).filter(|(condition, _)| only_nulls(condition)).and_then(|(_, row)| as_tuple(row));
+    let spelled = match (argument, as_tuple(argument), columns) {
+        (Expr::Literal(value, _), ..) if !value.is_null() && !call.params.distinct => "*".into(),
+        (_, Some(fields), _) => format!("({})", list(fields)),
+        (.., Some(fields)) => list(fields),
+        _ => return plain(),
+    };
+    let filter = call.params.filter.as_ref().map(|filter| format!(" FILTER (WHERE {})", name(filter)));
+    format!("count({}{spelled}){}", if call.params.distinct { "DISTINCT " } else { "" }, filter.unwrap_or_default())
 }
 
 /// Whether the expression is NULL on a row of NULLs, by its form alone.

@@ -47,6 +47,11 @@ impl Finish {
         Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_distinct: false }
     }
 
+    /// Whether some aggregate takes its values in an order.
+    pub fn sorts(&self) -> bool {
+        self.merges.iter().any(|merge| matches!(merge, Merge::Stock(function) if !function.params.order_by.is_empty()))
+    }
+
     /// A plan over `rows` with the columns of the aggregate. A `portable` one uses standard SQL functions only.
     pub fn plan(&self, mut rows: LogicalPlan, portable: bool) -> Result<LogicalPlan> {
         for condition in &self.conditions {

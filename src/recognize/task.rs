@@ -14,8 +14,9 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, Tr
 use datafusion::common::{DFSchema, Dependency as DependencyKind};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, Operator, lit};
+use itertools::Itertools;
 
-use super::expr::{as_guarded, guarded};
+use super::expr::{as_guarded, guarded, name};
 use super::joins::{Body, Flattener};
 use super::leaf::position;
 use super::sources::Sources;
@@ -232,6 +233,15 @@ impl<'a> QueryBuilder<'a> {
                 variable.name.clone_from(&own.name);
             }
         }
+        // Names leave casts out, unless that makes two alike.
+        let repeated = variables.iter().map(|variable| variable.name.clone()).duplicates().collect_vec();
+        for ((_, place), &var) in self.places.iter().zip(&vars) {
+            if let Place::Value(cast @ Expr::Cast(_)) = place
+                && repeated.contains(&variables[var].name)
+            {
+                variables[var].name = cast.to_string();
+            }
+        }
         if leaves.len() > MAX_ATOMS || variables.len() > MAX_VARIABLES {
             return decline(format!("the query has more than {MAX_ATOMS} tables or {MAX_VARIABLES} variables"));
         }
@@ -241,7 +251,12 @@ impl<'a> QueryBuilder<'a> {
         for leaf in leaves {
             let own =
                 || self.places.iter().zip(&vars).filter(|((own, _), _)| *own == leaf).map(|((_, p), var)| (p, *var));
-            let terms = own().map(|(place, var)| {
+            let columns = all[leaf].outputs();
+            let in_table_order = |(place, _): &(&Place, VarId)| match place {
+                Place::Key(_) => None,
+                Place::Value(expr) => Some(columns.iter().position(|column| column == expr).unwrap_or(usize::MAX)),
+            };
+            let terms = own().sorted_by_key(in_table_order).map(|(place, var)| {
                 let (column, attribute) = match place {
                     Place::Value(expr) => self.sources.column(all, leaf, expr)?,
                     Place::Key(key) => self.sources.key_column(all, leaf, *key)?,
@@ -251,7 +266,6 @@ impl<'a> QueryBuilder<'a> {
             let terms = terms.collect::<Result<_>>()?;
             let (name, symbol) = (all[leaf].alias.clone(), self.sources.symbol(all, leaf)?);
             let atom = Atom { name, table: TableId(leaf), symbol, terms, weighted: weighted.contains(&leaf) };
-            let columns = all[leaf].outputs();
             let var_of =
                 |&column: &usize| Some(own().find(|(p, _)| matches!(p, Place::Value(e) if *e == columns[column]))?.1);
             for declared in all[leaf].plan.schema().functional_dependencies().iter() {
@@ -310,10 +324,6 @@ fn comparison(op: Operator) -> Option<(Comparison, bool)> {
         Operator::IsDistinctFrom => (Comparison::Distinct, false),
         _ => return None,
     })
-}
-
-pub fn name(expr: &Expr) -> String {
-    expr.human_display().to_string()
 }
 
 /// Rewrites `expr` over its largest parts that are values, each replaced by what `replace` gives for it.

@@ -19,7 +19,11 @@ use crate::recognize::Recognized;
 
 /// The plan of the whole aggregate, over the given plans of its sources.
 pub fn plan(recognized: &Recognized, sources: &[LogicalPlan], spec: &Spec) -> Result<LogicalPlan> {
-    let rows = Lowering::new(recognized, spec, sources, &mut alias)?.rows()?;
+    let mut rows = Lowering::new(recognized, spec, sources, &mut alias)?.rows()?;
+    if recognized.finish.sorts() {
+        // DataFusion would push the sort into the union, drop it where the key is NULL, and then reject its own plan.
+        rows = LogicalPlanBuilder::from(rows).limit(0, Some(isize::MAX as usize))?.build()?;
+    }
     recognized.finish.plan(rows, false)
 }
 

@@ -1,0 +1,144 @@
+//! The extension inside someone else's session.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::functions_aggregate::expr_fn::count_distinct;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::{ExecutionPlan, displayable};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use datafusion::prelude::{JoinType, SessionContext, col};
+use datafusion_sharpcq::{SharpCqBuilderExt, SharpCqContextExt};
+
+use crate::support::{STRATEGIES, cells, graph, physical_plan, rows, run, session, stock_rows, text};
+
+const EDGES: &str = "CREATE TABLE e (src INT NOT NULL, dst INT, w DECIMAL(9, 2)) AS VALUES (1, 2, 1.5), (1, 3, 2), (2, 4, 3), (3, 4, NULL), (3, 5, 7)";
+const PAIRS: &str = "SELECT COUNT(DISTINCT a.src, b.dst) FROM e a JOIN e b ON a.dst = b.src";
+
+#[derive(Debug, Default)]
+struct CountingPlanner(AtomicUsize);
+
+#[async_trait]
+impl QueryPlanner for CountingPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        self.0.fetch_add(usize::from(plan.display_indent().to_string().contains("TableScan: e")), Ordering::Relaxed);
+        DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await
+    }
+}
+
+#[tokio::test]
+async fn the_users_own_planner_plans_the_inputs() {
+    let planner = Arc::new(CountingPlanner::default());
+    let builder = SessionStateBuilder::new().with_default_features().with_query_planner(planner.clone());
+    let ctx = SessionContext::from(builder.with_sharpcq().with_sharpcq().build());
+    run(&ctx, EDGES).await;
+    assert!(physical_plan(&ctx, PAIRS).await.unwrap().contains("SharpCountExec"));
+    assert_eq!(planner.0.load(Ordering::Relaxed), 1);
+    assert_eq!(text(&ctx, PAIRS).await, "2");
+}
+
+#[tokio::test]
+async fn enabling_keeps_what_a_session_has() {
+    let ctx = SessionContext::new();
+    run(&ctx, EDGES).await;
+    run(&ctx, "SET datafusion.execution.batch_size = 7").await;
+    assert!(rows(&ctx, PAIRS).await.is_err());
+    ctx.enable_sharpcq();
+    assert_eq!(text(&ctx, PAIRS).await, "2");
+    assert_eq!(ctx.copied_config().batch_size(), 7);
+}
+
+#[tokio::test]
+async fn data_frames_over_tables_that_share_a_name() {
+    let ctx = session();
+    let mut sides = vec![];
+    for (alias, values) in [("a", "(1, 1), (2, 2), (3, 3)"), ("b", "(1, 1), (2, 2)")] {
+        let batches = ctx.sql(&format!("VALUES {values}")).await.unwrap().collect().await.unwrap();
+        sides.push(ctx.read_batches(batches).unwrap().alias(alias).unwrap());
+    }
+    let joined =
+        sides.remove(0).join_on(sides.remove(0), JoinType::Inner, [col("a.column1").eq(col("b.column1"))]).unwrap();
+    let frame = joined.aggregate(vec![], vec![count_distinct(col("a.column2"))]).unwrap();
+    let plan = frame.clone().create_physical_plan().await.unwrap();
+    assert!(displayable(plan.as_ref()).indent(false).to_string().contains("SharpCountExec"));
+    assert_eq!(cells(&frame.collect().await.unwrap()).unwrap(), [["2"]]);
+}
+
+#[tokio::test]
+async fn columns_keep_their_names_types_and_nullability() {
+    let ctx = session();
+    run(&ctx, EDGES).await;
+    let aggregates = "COUNT(*), COUNT(DISTINCT b.dst), SUM(b.w), AVG(b.w), AVG(b.dst), MIN(a.w), SUM(a.w * b.w), ARRAY_AGG(DISTINCT b.src ORDER BY b.src)";
+    for groups in ["a.src, b.src", "ROLLUP (a.src, b.src)"] {
+        let sql = format!(
+            "SELECT * FROM (SELECT a.src, b.src AS via, {aggregates} FROM e a JOIN e b ON a.dst = b.src GROUP BY {groups})"
+        );
+        let schema = async || ctx.sql(&sql).await.unwrap().create_physical_plan().await.unwrap().schema();
+        run(&ctx, "SET sharpcq.enabled = false").await;
+        let (stock, expected) = (schema().await, stock_rows(&ctx, &sql).await);
+        for strategy in STRATEGIES {
+            run(&ctx, &format!("SET sharpcq.strategy = '{strategy}'")).await;
+            assert_eq!(schema().await, stock, "{strategy}");
+            assert_eq!(rows(&ctx, &sql).await.unwrap(), expected, "{strategy}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_view_is_declared_from_rust() {
+    let ctx = session();
+    run(&ctx, EDGES).await;
+    // The table is out of date on purpose, which shows that it is read.
+    run(&ctx, "CREATE TABLE hops (x INT, y INT) AS VALUES (7, 7), (8, 8), (9, 9)").await;
+    ctx.declare_sharpcq_view("hops", "SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src").unwrap();
+    assert_eq!(text(&ctx, PAIRS).await, "3");
+    ctx.declare_sharpcq_view("hops", "").unwrap();
+    assert_eq!(text(&ctx, PAIRS).await, "2");
+    assert!(ctx.declare_sharpcq_view("hops", "DROP TABLE e").is_err());
+}
+
+#[tokio::test]
+async fn explain_shows_the_decomposition_in_the_tree_format_and_measures_each_bag() {
+    let ctx = session();
+    run(&ctx, EDGES).await;
+    let tree = text(&ctx, &format!("EXPLAIN FORMAT TREE {PAIRS}")).await;
+    assert!(
+        tree.contains("SharpCountExec") && tree.contains("frontiers: {a.src, b.dst}") && tree.contains("└─ {"),
+        "{tree}"
+    );
+    let analyzed = text(&ctx, &format!("EXPLAIN ANALYZE {PAIRS}")).await;
+    let bags: Vec<&str> = analyzed.lines().filter(|line| line.contains(" by [")).collect();
+    assert!(
+        bags.iter().all(|bag| bag.contains("rows=") && bag.contains("time=") && bag.contains("memory=")),
+        "{analyzed}"
+    );
+    assert!(!bags.is_empty());
+}
+
+#[tokio::test]
+async fn exported_sql_gives_the_same_answer_without_the_extension() {
+    let ctx = session();
+    graph(&ctx, "\"it's \"\"e\"\"\"", 30, 120).await;
+    run(&ctx, "CREATE VIEW e AS SELECT src AS \"s\"\"\\\", dst FROM \"it's \"\"e\"\"\"").await;
+    for sql in [
+        "SELECT COUNT(DISTINCT (a.\"s\"\"\\\", c.dst)) FROM e a, e b, e c WHERE a.dst = b.\"s\"\"\\\" AND b.dst = c.\"s\"\"\\\"",
+        "SELECT COUNT(*) FROM e a, e b, e c WHERE a.dst = b.dst AND b.dst = c.dst AND a.\"s\"\"\\\" < c.\"s\"\"\\\"",
+        "SELECT a.dst % 3 AS g, COUNT(DISTINCT b.dst), SUM(b.dst), MAX(b.dst) FROM e a LEFT JOIN e b ON b.dst = a.dst + 20 GROUP BY 1",
+    ] {
+        let column = async |name: &str| {
+            rows(&ctx, &format!("SELECT {name} FROM sharpcq_explain('{sql}')")).await.unwrap().remove(0)
+        };
+        assert_eq!(stock_rows(&ctx, &column("sql").await).await, stock_rows(&ctx, sql).await, "{sql}");
+        let json: serde_json::Value = serde_json::from_str(&column("json").await).unwrap();
+        assert!(json["bags"].as_array().is_some_and(|bags| !bags.is_empty()));
+        if sql.contains('\\') {
+            assert!(json["free"].as_array().unwrap().contains(&"a.s\"\\".into()), "{json}");
+            assert!(column("dot").await.contains(r#"[label="a.s\"\\", "#));
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Inputs large enough for what small ones never reach: threads, bit-parallel hops, key filters, and many chunks.
+
+use datafusion::prelude::SessionContext;
+
+use crate::support::{graph, rows, run, session, stock_rows, text};
+
+async fn assert_same_as_stock(ctx: &SessionContext, strategies: &[&str], queries: &[&str]) {
+    for sql in queries {
+        let expected = stock_rows(ctx, sql).await;
+        for strategy in strategies {
+            run(ctx, &format!("SET sharpcq.strategy = '{strategy}'")).await;
+            assert_eq!(rows(ctx, sql).await.unwrap(), expected, "{strategy}: {sql}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dense_graph() {
+    let ctx = session();
+    graph(&ctx, "e", 700, 9_000).await;
+    let two = "(SELECT DISTINCT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src)";
+    let queries = [
+        "SELECT COUNT(DISTINCT (a.src, b.dst)) FROM e a JOIN e b ON a.dst = b.src",
+        "SELECT a.src, COUNT(DISTINCT c.dst) FROM e a, e b, e c WHERE a.dst = b.src AND b.dst = c.src AND b.src % 3 = 0 AND a.src < c.dst GROUP BY 1",
+        &format!("SELECT COUNT(*) FROM {two} x JOIN {two} y ON x.src = y.dst AND x.dst = y.src"),
+        "SELECT DISTINCT a.src, b.src FROM e a JOIN e b ON a.dst = b.dst",
+        "SELECT COUNT(*), SUM(c.src) FROM e a, e b, e c WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src",
+        "SELECT a.src % 7, COUNT(DISTINCT b.dst) FROM e a JOIN e b ON a.dst = b.src AND (a.src + b.dst) % 5 = 1 GROUP BY 1",
+    ];
+    assert_same_as_stock(&ctx, &["auto", "structural", "hybrid"], &queries).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sparse_graph() {
+    let ctx = session();
+    graph(&ctx, "e", 150_000, 220_000).await;
+    run(&ctx, "CREATE TABLE few AS SELECT value * 37 AS id, CAST(value % 5 AS VARCHAR) AS kind FROM range(900)").await;
+    let queries = [
+        "SELECT COUNT(DISTINCT (a.src, b.dst)) FROM e a JOIN e b ON a.dst = b.src",
+        "SELECT COUNT(*), MIN(c.dst), SUM(a.src) FROM e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src",
+        "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few JOIN e ON src = id GROUP BY kind",
+        "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few LEFT JOIN e ON src = id + 140000 GROUP BY kind",
+    ];
+    assert_same_as_stock(&ctx, &["structural", "hybrid"], &queries).await;
+}
+
+#[tokio::test]
+async fn a_few_values_of_high_degree_leave_the_plan_hybrid() {
+    let ctx = session();
+    // Every key has one of 20 owners, but for key 0, which has them all.
+    run(&ctx, "CREATE TABLE t AS SELECT value AS k, value % 20 AS owner FROM range(1, 20001) UNION ALL SELECT 0, value FROM range(20)").await;
+    run(&ctx, "SET sharpcq.max_degree = 4").await;
+    let sql =
+        "SELECT COUNT(DISTINCT (a.k, b.k, c.k)) FROM t a JOIN t b ON a.owner = b.owner JOIN t c ON c.owner = a.owner";
+    assert_eq!(text(&ctx, sql).await, (20 * (1001i64.pow(3) - 1) + 1).to_string());
+    let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
+    assert!(plan.contains("promoted: {a.owner}, degree 20") && plan.contains("hybrid, width 1"), "{plan}");
+}
+
+#[tokio::test]
+async fn witness_sets_that_multiply_change_the_plan() {
+    let ctx = session();
+    // The hub 0 hides behind a low mean degree. Each positive vertex reaches itself and, through it, all negative ones.
+    let edges = ["value AS src, value AS dst", "-value, -value", "value, 0", "0, -value"];
+    let edges = edges.map(|ends| format!("SELECT {ends} FROM range(1, 2001)")).join(" UNION ALL ");
+    run(&ctx, &format!("CREATE TABLE e AS {edges}")).await;
+    let sql = "SELECT COUNT(DISTINCT (a.src, c.dst)) FROM e a, e b, e c WHERE a.dst = b.src AND b.dst = c.src";
+    run(&ctx, "SET sharpcq.strategy = 'hybrid'").await;
+    assert_eq!(text(&ctx, sql).await, (2000 * 2002 + 2000 + 2000).to_string());
+    assert!(text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await.contains("finished structurally"));
+}
+
+#[tokio::test]
+async fn the_keys_of_a_small_input_prune_the_row_groups_of_a_large_one() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("facts.parquet").display().to_string();
+    run(&ctx, "SET datafusion.execution.target_partitions = 1").await;
+    let facts = "SELECT value / 3 AS k, value % 1000 AS x FROM range(300000)";
+    run(&ctx, &format!("COPY ({facts}) TO '{path}' OPTIONS ('format.max_row_group_size' 10000)")).await;
+    run(&ctx, &format!("CREATE EXTERNAL TABLE facts STORED AS PARQUET LOCATION '{path}'")).await;
+    run(&ctx, "CREATE TABLE few AS SELECT value * 2 AS k, value % 2 AS y FROM range(2000, 2050)").await;
+    let sql = "SELECT COUNT(DISTINCT x, y) FROM few JOIN facts USING (k)";
+    assert_eq!(text(&ctx, sql).await, "150");
+    let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
+    assert!(plan.contains("row_groups_pruned_statistics=30 total → 1 matched"), "{plan}");
+    assert!(plan.contains("input_rows=200,"), "{plan}");
+}

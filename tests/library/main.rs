@@ -1,0 +1,8 @@
+//! The tests of the library through its public interface. They are one binary, since each links DataFusion.
+
+mod embedding;
+mod large;
+mod limits;
+mod property;
+mod sql_files;
+mod support;

@@ -1,0 +1,93 @@
+//! Random queries over small tables, against an evaluator that builds every join.
+//!
+//! `SHARPCQ_SEEDS=FIRST..END` runs other seeds than the usual ones.
+
+mod brute_force;
+mod generate;
+mod syntax;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::MemTable;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_sharpcq::SharpCqContextExt;
+use fastrand::Rng;
+
+use self::generate::Generator;
+use self::syntax::{COLUMNS, Row, Select, TABLES};
+use crate::support::{STRATEGIES, physical_plan, rows, run};
+
+fn random_table(random: &mut Rng) -> Vec<Row> {
+    let (len, values) = (if random.usize(..12) == 0 { 0 } else { random.usize(2..8) }, random.i64(2..5));
+    // Now and then a value is far away, so that the column needs a hash table.
+    let far = if random.usize(..4) == 0 { 1_000_000 } else { 0 };
+    let mut value =
+        |_| (random.usize(..7) > 0).then(|| random.i64(0..values)).map(|v| if v == 2 { v + far } else { v });
+    (0..len).map(|_| std::array::from_fn(&mut value)).collect()
+}
+
+fn session(random: &mut Rng, tables: &[Vec<Row>]) -> SessionContext {
+    let config = SessionConfig::new()
+        .with_target_partitions(random.usize(1..4))
+        .with_batch_size([1, 3, 8192][random.usize(..3)]);
+    let ctx = SessionContext::new_with_config(config).enable_sharpcq();
+    let batch = |rows: &[Row]| {
+        let column = |column: usize| Arc::new(rows.iter().map(|row| row[column]).collect::<Int64Array>()) as ArrayRef;
+        RecordBatch::try_from_iter_with_nullable(COLUMNS.iter().zip(0..).map(|(name, c)| (name, column(c), true)))
+            .unwrap()
+    };
+    for (name, rows) in TABLES.iter().zip(tables) {
+        let partitions = rows.chunks(random.usize(2..8)).map(|rows| rows.chunks(3).map(batch).collect());
+        let partitions = partitions.chain([vec![]]).collect();
+        ctx.register_table(*name, Arc::new(MemTable::try_new(batch(&[]).schema(), partitions).unwrap())).unwrap();
+    }
+    ctx
+}
+
+/// Checks the queries of each seed. Of those in which DataFusion leaves a join, `share` must be rewritten.
+async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
+    let seeds = std::env::var("SHARPCQ_SEEDS").map_or(0..usual, |seeds| {
+        let (first, end) = seeds.split_once("..").expect("SHARPCQ_SEEDS is FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    });
+    let (mut joins, mut rewritten, mut failures) = (0, 0, vec![]);
+    for seed in seeds {
+        let mut random = Rng::with_seed(seed);
+        let tables: Vec<_> = TABLES.iter().map(|_| random_table(&mut random)).collect();
+        let ctx = session(&mut random, &tables);
+        let query = generate(&mut Generator::new(random));
+        let (sql, expected) = (query.to_string(), brute_force::evaluate(&query, &tables));
+        for strategy in STRATEGIES {
+            run(&ctx, &format!("SET sharpcq.strategy = '{strategy}'")).await;
+            let actual = rows(&ctx, &sql).await.map_err(|error| error.to_string());
+            if actual.as_ref() != Ok(&expected) {
+                failures.push(format!("seed {seed}, {strategy}: {sql}\n  expected {expected:?}\n  got {actual:?}"));
+                break;
+            }
+            if strategy == "structural" {
+                let plan = ctx.sql(&sql).await.unwrap().into_optimized_plan().unwrap();
+                if plan.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap() {
+                    let plan = physical_plan(&ctx, &sql).await.unwrap();
+                    joins += 1;
+                    rewritten +=
+                        usize::from(plan.contains("SharpCountExec") && (share < 1.0 || !plan.contains("JoinExec")));
+                }
+            }
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(joins > 0 && rewritten as f64 >= share * joins as f64, "{rewritten} of {joins} were rewritten");
+}
+
+#[tokio::test]
+async fn conjunctive_queries() {
+    check(120, 1.0, Generator::conjunctive).await;
+}
+
+#[tokio::test]
+async fn everyday_sql() {
+    check(200, 0.9, Generator::everyday).await;
+}

@@ -1,0 +1,60 @@
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::common::Result;
+use datafusion::physical_plan::displayable;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_sharpcq::SharpCqContextExt;
+
+pub const STRATEGIES: [&str; 4] = ["auto", "structural", "hybrid", "relational"];
+
+pub fn session() -> SessionContext {
+    SessionContext::new_with_config(SessionConfig::new().with_target_partitions(3).with_information_schema(true))
+        .enable_sharpcq()
+}
+
+/// Runs each statement of a script.
+pub async fn run(ctx: &SessionContext, script: &str) {
+    for statement in script.split(';').filter(|statement| !statement.trim().is_empty()) {
+        rows(ctx, statement).await.unwrap_or_else(|error| panic!("{statement}: {error}"));
+    }
+}
+
+pub fn cells(batches: &[RecordBatch]) -> Result<Vec<Vec<String>>> {
+    let (options, mut rows) = (FormatOptions::new().with_null("NULL"), vec![]);
+    for batch in batches {
+        let columns = batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
+        let columns = columns.collect::<Result<Vec<_>, _>>()?;
+        rows.extend((0..batch.num_rows()).map(|row| columns.iter().map(|c| c.value(row).to_string()).collect()));
+    }
+    Ok(rows)
+}
+
+/// The rows of a query, sorted, each with spaces between its values.
+pub async fn rows(ctx: &SessionContext, sql: &str) -> Result<Vec<String>> {
+    let mut rows: Vec<String> = cells(&ctx.sql(sql).await?.collect().await?)?.iter().map(|row| row.join(" ")).collect();
+    rows.sort();
+    Ok(rows)
+}
+
+/// The same as text, for EXPLAIN.
+pub async fn text(ctx: &SessionContext, sql: &str) -> String {
+    rows(ctx, sql).await.unwrap_or_else(|error| panic!("{sql}: {error}")).join("\n")
+}
+
+pub async fn physical_plan(ctx: &SessionContext, sql: &str) -> Result<String> {
+    Ok(displayable(ctx.sql(sql).await?.create_physical_plan().await?.as_ref()).indent(false).to_string())
+}
+
+/// The rows that DataFusion gives by its own plan.
+pub async fn stock_rows(ctx: &SessionContext, sql: &str) -> Vec<String> {
+    run(ctx, "SET sharpcq.enabled = false").await;
+    let rows = rows(ctx, sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"));
+    run(ctx, "SET sharpcq.enabled = true").await;
+    rows
+}
+
+/// Creates `name(src, dst)` with scattered edges between `vertices` vertices.
+pub async fn graph(ctx: &SessionContext, name: &str, vertices: usize, edges: usize) {
+    let ends = format!("value * 7919 % {vertices} AS src, (value * value / 7 + value) % 1000003 % {vertices} AS dst");
+    run(ctx, &format!("CREATE TABLE {name} AS SELECT {ends} FROM range({edges})")).await;
+}
