@@ -5,13 +5,13 @@ use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, Int64Array};
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef};
-use datafusion::common::{Column, DFSchemaRef, Result, exec_datafusion_err};
+use datafusion::common::{Column, DFSchemaRef, Result, ScalarValue, exec_datafusion_err};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
     Aggregate, ColumnarValue, Expr, ExprSchemable, Filter, GroupingSet, LogicalPlan, Projection, ReturnFieldArgs,
-    ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast, lit,
+    ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast, lit, when,
 };
 
 /// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
@@ -111,7 +111,13 @@ impl Finish {
         let groups =
             rows.schema().columns().into_iter().take(self.schema.fields().len() - results.len()).map(Expr::Column);
         let columns = groups.chain(results).zip(self.schema.iter()).map(|(expr, (qualifier, field))| {
-            Ok(expr.cast_to(field.data_type(), rows.schema())?.alias_qualified(qualifier.cloned(), field.name()))
+            let mut expr = expr.cast_to(field.data_type(), rows.schema())?;
+            if !portable && !field.is_nullable() && expr.nullable(rows.schema())? {
+                // The value may come from a nullable column that it was joined with. Operators above rely on the schema.
+                let unreachable = lit(ScalarValue::new_default(field.data_type())?);
+                expr = when(expr.clone().is_not_null(), expr).otherwise(unreachable)?;
+            }
+            Ok(expr.alias_qualified(qualifier.cloned(), field.name()))
         });
         Ok(LogicalPlan::Projection(Projection::try_new(columns.collect::<Result<_>>()?, Arc::new(rows.clone()))?))
     }
