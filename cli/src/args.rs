@@ -9,6 +9,7 @@ use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreMode;
 use datafusion_cli::pool_type::PoolType;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::MaxRows;
+use url::Url;
 
 use crate::files::ReadOptions;
 
@@ -26,7 +27,9 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Time a query with and without the extension, and check that the answers agree
-    Bench(BenchArgs),
+    Bench(Box<BenchArgs>),
+    /// Run the plans that a shell started with --workers sends
+    Worker(WorkerArgs),
 }
 
 #[derive(Debug, Args)]
@@ -62,6 +65,10 @@ pub struct ShellArgs {
     /// Report requests to object stores: disabled, summary or trace
     #[arg(long, value_name = "MODE", default_value_t = InstrumentedObjectStoreMode::Disabled)]
     pub object_store_profiling: InstrumentedObjectStoreMode,
+
+    /// Run queries on these workers, with the token in SHARPCQ_TOKEN
+    #[arg(long, value_name = "URL,...", value_delimiter = ',', value_parser = worker_url)]
+    pub workers: Vec<Url>,
 
     #[command(flatten)]
     pub session: SessionArgs,
@@ -106,6 +113,16 @@ pub struct BenchArgs {
 }
 
 #[derive(Debug, Args)]
+pub struct WorkerArgs {
+    /// Where to listen; any address but loopback needs a secret in SHARPCQ_TOKEN
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7800")]
+    pub listen: String,
+
+    #[command(flatten)]
+    pub resources: ResourceArgs,
+}
+
+#[derive(Debug, Args)]
 #[command(next_help_heading = "Tables and resources")]
 pub struct SessionArgs {
     /// Make a file a table; repeatable
@@ -124,6 +141,15 @@ pub struct SessionArgs {
     #[arg(short, long, value_name = "ROWS")]
     pub batch_size: Option<NonZeroUsize>,
 
+    #[command(flatten)]
+    pub resources: ResourceArgs,
+
+    #[command(flatten)]
+    pub read: ReadOptions,
+}
+
+#[derive(Debug, Args)]
+pub struct ResourceArgs {
     /// Memory that queries may reserve, such as 512m or 10g [default: no limit]
     #[arg(short, long, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
@@ -139,9 +165,14 @@ pub struct SessionArgs {
     /// Disk space that queries may spill to [default: 100g]
     #[arg(short, long, value_name = "SIZE", value_parser = size)]
     pub disk_limit: Option<usize>,
+}
 
-    #[command(flatten)]
-    pub read: ReadOptions,
+fn worker_url(text: &str) -> Result<Url, &'static str> {
+    let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
+    let has_port = address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let url = Url::parse(&format!("http://{address}")).ok();
+    url.filter(|_| has_port && !address.contains(['/', '@', '?', '#']))
+        .ok_or("expected http://HOST:PORT or HOST:PORT, such as http://127.0.0.1:7800")
 }
 
 fn named_path(text: &str) -> Result<(String, String), &'static str> {

@@ -1,10 +1,12 @@
 //! `sharpcq`: a SQL shell that counts over joins without producing the join.
 //!
 //! [`args`] reads the command line and [`session`] turns it into a DataFusion session, whose catalog finds local files
-//! through [`files`]. The session then goes to the [`shell`], or to [`mod@bench`].
+//! through [`files`]. The session then goes to the [`shell`], or to [`mod@bench`]. With workers, it runs its plans on
+//! the [`cluster`].
 
 mod args;
 mod bench;
+mod cluster;
 mod files;
 mod interrupt;
 mod progress;
@@ -43,7 +45,8 @@ fn run(cli: Cli) -> Result<ExitCode> {
     let status = runtime.block_on(async {
         match cli.command {
             None => shell::run(cli.shell).await,
-            Some(Command::Bench(args)) => bench::run(args).await,
+            Some(Command::Bench(args)) => bench::run(*args).await,
+            Some(Command::Worker(args)) => cluster::worker::run(args).await,
         }
     });
     runtime.shutdown_timeout(SHUTDOWN_GRACE);

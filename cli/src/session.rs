@@ -16,8 +16,10 @@ use datafusion_cli::functions::{ListFilesCacheFunc, MetadataCacheFunc, ParquetMe
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
 use datafusion_cli::pool_type::PoolType;
 use datafusion_sharpcq::SharpCqBuilderExt;
+use url::Url;
 
-use crate::args::SessionArgs;
+use crate::args::{ResourceArgs, SessionArgs};
+use crate::cluster;
 use crate::files::FileSchema;
 
 pub struct Session {
@@ -27,19 +29,19 @@ pub struct Session {
 }
 
 impl Session {
-    pub async fn new(args: &SessionArgs) -> Result<Self> {
+    pub async fn new(args: &SessionArgs, workers: &[Url]) -> Result<Self> {
         if let Some(directory) = &args.data_path {
             env::set_current_dir(directory)
                 .map_err(|error| config_datafusion_err!("{}: {error}", directory.display()))?;
         }
         let object_stores = Arc::new(InstrumentedObjectStoreRegistry::new());
-        let runtime = runtime(args).with_object_store_registry(object_stores.clone()).build_arc()?;
-        let state = SessionStateBuilder::new()
+        let runtime = runtime(&args.resources).with_object_store_registry(object_stores.clone()).build_arc()?;
+        let builder = SessionStateBuilder::new()
             .with_config(config(args)?)
             .with_runtime_env(runtime.clone())
-            .with_default_features()
-            .with_sharpcq()
-            .build();
+            .with_default_features();
+        let state =
+            if workers.is_empty() { builder.with_sharpcq() } else { cluster::coordinate(builder, workers)? }.build();
 
         let ctx = SessionContext::new_with_state(state).enable_url_table();
         ctx.refresh_catalogs().await?;
@@ -85,7 +87,7 @@ fn config(args: &SessionArgs) -> Result<SessionConfig> {
     })
 }
 
-fn runtime(args: &SessionArgs) -> RuntimeEnvBuilder {
+pub fn runtime(args: &ResourceArgs) -> RuntimeEnvBuilder {
     let mut runtime = RuntimeEnvBuilder::new();
     if let Some(bytes) = args.memory_limit {
         runtime = runtime.with_memory_pool(match args.mem_pool_type {

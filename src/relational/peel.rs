@@ -1,5 +1,5 @@
-//! Splits a query for a cluster. Each subtree of width 1 becomes an input, computed by shuffled stock operators, so that
-//! the workers of the hard part receive its message instead of its tables.
+//! Splits a query for a cluster. Each subtree of width 1 that reads a large table becomes an input, computed by
+//! shuffled stock operators, so that the workers of the hard part receive its message instead of its tables.
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
@@ -15,23 +15,31 @@ use crate::query::{
 };
 use crate::recognize::Recognized;
 
-/// The operator for what is left, and the plans of its sources.
-pub fn peel(recognized: &Recognized, sources: &[LogicalPlan], spec: &Spec) -> Result<(Spec, Vec<LogicalPlan>)> {
+/// The operator for what is left, and the plans of its sources. `large` has an entry for each source.
+pub fn peel(
+    recognized: &Recognized,
+    sources: &[LogicalPlan],
+    spec: &Spec,
+    large: &[bool],
+) -> Result<(Spec, Vec<LogicalPlan>)> {
     let mut namer = alias;
     let mut lowering = Lowering::new(recognized, spec, sources, &mut namer)?;
     let (mut rest, mut sources) = (spec.clone(), sources.to_vec());
     for (position, task) in spec.plan.tasks.iter().enumerate() {
         let (graph, root) = lowering.schedule(position);
         let (mut atoms, mut predicates) = (vec![], vec![]);
-        for step in fringe(&root).into_iter().take(MAX_VARIABLES - task.query.variables.len()) {
+        let source = |&atom: &AtomId| spec.plan.tables[&task.query.atoms[atom].table].source;
+        let reads_large = |step: &&Step| {
+            let mut atoms = vec![];
+            enforced(step, &mut atoms, &mut vec![]);
+            atoms.iter().any(|atom| large[source(atom).0])
+        };
+        for step in fringe(&root).into_iter().filter(reads_large).take(MAX_VARIABLES - task.query.variables.len()) {
             let Relation { plan, vars, weighted } = lowering.step(&task.query, &graph, step)?;
             let before = atoms.len();
             enforced(step, &mut atoms, &mut predicates);
             let name = atoms[before..].iter().map(|&atom| &task.query.atoms[atom].name).join("⋈");
-            let largest = atoms[before..]
-                .iter()
-                .map(|&atom| spec.rows[spec.plan.tables[&task.query.atoms[atom].table].source])
-                .max();
+            let largest = atoms[before..].iter().map(|atom| spec.rows[source(atom)]).max();
 
             let table = TableId(rest.plan.tables.keys().last().map_or(0, |last| last.0 + 1));
             let query = &mut rest.plan.tasks[position].query;

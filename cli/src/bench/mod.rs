@@ -25,7 +25,7 @@ async fn bench(args: &BenchArgs) -> Result<()> {
     if args.naive_query.is_some() && queries.len() > 1 {
         return config_err!("--naive-query goes with a single query");
     }
-    let mut shell = Shell::silent(Session::new(&args.session).await?);
+    let mut shell = Shell::silent(Session::new(&args.session, &[]).await?);
     for path in &args.file {
         shell.run_file(path).await?;
     }

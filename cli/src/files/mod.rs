@@ -28,6 +28,7 @@ pub use self::catalog::FileSchema;
 pub use self::options::ReadOptions;
 use self::problem::{Problem, Result};
 use self::source::Source;
+pub use self::source::is_copy;
 use self::table::Readable;
 
 const JSON_EXTENSIONS: [&str; 3] = ["json", "jsonl", "ndjson"];

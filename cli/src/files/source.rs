@@ -16,13 +16,20 @@ const BUFFER_BYTES: usize = 1 << 16;
 /// The layout of a text file is judged from this much of its start.
 const SAMPLE_BYTES: usize = 1 << 18;
 
+const COPY_PREFIX: &str = "sharpcq-copy-";
+
+/// Whether a URL is that of one of the [`Copies`].
+pub fn is_copy(url: &str) -> bool {
+    url.rsplit('/').next().is_some_and(|name| name.starts_with(COPY_PREFIX))
+}
+
 /// The temporary files of a session.
 #[derive(Debug, Default)]
 pub struct Copies(Mutex<Vec<TempPath>>);
 
 impl Copies {
     pub fn create(&self) -> io::Result<(File, PathBuf)> {
-        let (file, guard) = tempfile::Builder::new().prefix("sharpcq-").tempfile()?.into_parts();
+        let (file, guard) = tempfile::Builder::new().prefix(COPY_PREFIX).tempfile()?.into_parts();
         let path = guard.to_path_buf();
         self.0.lock().unwrap_or_else(PoisonError::into_inner).push(guard);
         Ok((file, path))

@@ -34,7 +34,7 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
     let reads_stdin = args.command.is_empty() && args.file.is_empty();
     let interactive = reads_stdin && io::stdin().is_terminal();
     let scripts = async {
-        let session = Session::new(&args.session).await?;
+        let session = Session::new(&args.session, &args.workers).await?;
         session.object_stores.set_instrument_mode(args.object_store_profiling);
         if reads_stdin || args.file.iter().any(|path| is_stdin(path)) {
             session.ctx.state_ref().write().config_mut().set_extension(Arc::new(StdinCarriesCommands));

@@ -2,6 +2,7 @@
 
 mod bench;
 mod catalog;
+mod cluster;
 mod formats;
 mod harness;
 mod layouts;

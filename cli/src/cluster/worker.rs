@@ -1,0 +1,118 @@
+//! `sharpcq worker`: runs the plans that it is sent.
+
+use std::convert::Infallible;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::process::{self, ExitCode};
+use std::task::{Context, Poll};
+use std::{io, panic};
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{config_datafusion_err, config_err};
+use datafusion::error::{DataFusionError, Result};
+use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
+use datafusion_sharpcq::SharpCqClusterExt;
+use futures::future;
+use tokio::runtime::Handle;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Request, Response};
+use tonic::codegen::{BoxFuture, Service};
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+
+use super::links::Links;
+use super::token::{self, Token};
+use super::{PING_INTERVAL, PING_TIMEOUT, settings, start_network};
+use crate::args::WorkerArgs;
+use crate::session;
+
+pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
+    let (listen, token) = (&args.listen, Token::from_env()?);
+    let unusable = |error: io::Error| config_datafusion_err!("--listen {listen}: {error}");
+    let address = resolve(listen).map_err(unusable)?;
+    if token.is_none() && !address.ip().to_canonical().is_loopback() {
+        return config_err!(
+            "a worker runs any plan that it is sent, so it listens on {address} only if {} holds a secret",
+            token::VARIABLE
+        );
+    }
+
+    let network = start_network()?;
+    let links = Links::new(token.clone(), network.clone());
+    let worker = Worker::from_session_builder(move |WorkerQueryContext { mut builder, headers }| {
+        let applied = settings::read(&headers, builder.config().get_or_insert_default().options_mut());
+        let builder = builder.with_sharpcq_worker().with_distributed_channel_resolver(links.clone());
+        future::ready(applied.map(|()| builder.build()))
+    });
+    let service = worker.with_runtime_env(session::runtime(&args.resources).build_arc()?).into_worker_server();
+    let gate = Gate { service, token, compute: Handle::current() };
+
+    let incoming = {
+        let _on_network_threads = network.enter();
+        TcpIncoming::bind(address).map_err(unusable)?.with_nodelay(Some(true))
+    };
+    exit_on_panic();
+    #[cfg(unix)]
+    exit_on_signals(&network)?;
+    eprintln!("Listening on http://{}", incoming.local_addr()?);
+    let server =
+        Server::builder().http2_keepalive_interval(Some(PING_INTERVAL)).http2_keepalive_timeout(Some(PING_TIMEOUT));
+    let served = network.spawn(server.serve_with_incoming(gate, incoming)).await.map_err(io::Error::from)?;
+    served.map(|()| ExitCode::SUCCESS).map_err(|error| DataFusionError::External(error.into()))
+}
+
+fn resolve(address: &str) -> io::Result<SocketAddr> {
+    address.to_socket_addrs()?.next().ok_or_else(|| io::Error::other("the name has no address"))
+}
+
+/// To its reader, the stream of a task that panics or is shut down looks complete, and the count would be too small.
+/// So a worker never winds down: it exits, which breaks its connections.
+fn exit_on_panic() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        process::exit(101);
+    }));
+}
+
+/// The first process of a container ignores the signals that it has no handler for.
+#[cfg(unix)]
+fn exit_on_signals(network: &Handle) -> io::Result<()> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let _on_network_threads = network.enter();
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let mut signals = signal(kind)?;
+        network.spawn(async move { signals.recv().await.map(|()| process::exit(0)) });
+    }
+    Ok(())
+}
+
+/// Turns away requests without the token, and moves the others off the threads of the network.
+#[derive(Clone)]
+struct Gate<S> {
+    service: S,
+    token: Option<Token>,
+    compute: Handle,
+}
+
+impl<S> Service<Request<Body>> for Gate<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Error = Infallible, Future: Send + 'static>,
+{
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Self::Response, Infallible>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        self.service.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        if self.token.as_ref().is_some_and(|token| !token.is_in(request.headers())) {
+            return Box::pin(future::ok(Status::unauthenticated("the token is missing or wrong").into_http()));
+        }
+        let _on_compute_threads = self.compute.enter();
+        let task = SpawnedTask::spawn(self.service.call(request));
+        Box::pin(async { task.await.unwrap_or_else(|error| Ok(Status::internal(error.to_string()).into_http())) })
+    }
+}
