@@ -4,15 +4,17 @@ use std::convert::Infallible;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::process::{self, ExitCode};
 use std::task::{Context, Poll};
+use std::time::Duration;
 use std::{io, panic};
 
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{config_datafusion_err, config_err};
 use datafusion::error::{DataFusionError, Result};
-use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
+use datafusion_distributed::{DistributedExt, ExecuteTaskRequest, ProducerHead, TaskKey, Worker, WorkerQueryContext};
 use datafusion_sharpcq::SharpCqClusterExt;
 use futures::future;
 use tokio::runtime::Handle;
+use tokio::time;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
@@ -25,6 +27,9 @@ use super::token::{self, Token};
 use super::{PING_INTERVAL, PING_TIMEOUT, settings, start_network};
 use crate::args::WorkerArgs;
 use crate::session;
+
+/// How often the tasks of ended queries are released.
+const SWEEP: Duration = Duration::from_millis(500);
 
 pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
     let (listen, token) = (&args.listen, Token::from_env()?);
@@ -44,8 +49,9 @@ pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
         let builder = builder.with_sharpcq_worker().with_distributed_channel_resolver(links.clone());
         future::ready(applied.map(|()| builder.build()))
     });
-    let service = worker.with_runtime_env(session::runtime(&args.resources).build_arc()?).into_worker_server();
-    let gate = Gate { service, token, compute: Handle::current() };
+    let worker = worker.with_runtime_env(session::runtime(&args.resources).build_arc()?);
+    tokio::spawn(release_ended_tasks(worker.clone()));
+    let gate = Gate { service: worker.into_worker_server(), token, compute: Handle::current() };
 
     let incoming = {
         let _on_network_threads = network.enter();
@@ -63,6 +69,18 @@ pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
 
 fn resolve(address: &str) -> io::Result<SocketAddr> {
     address.to_socket_addrs()?.next().ok_or_else(|| io::Error::other("the name has no address"))
+}
+
+/// A worker keeps its tasks in a cache that drops the ended ones only while it is being used. Until then a broadcast
+/// holds its rows, and goes on reading if it was cancelled. Asking for a task that does not exist counts as use.
+async fn release_ended_tasks(worker: Worker) {
+    let task_key = TaskKey { query_id: Default::default(), stage_id: 0, task_number: 0 };
+    loop {
+        let producer_head = ProducerHead::None;
+        let request =
+            ExecuteTaskRequest { task_key, target_partition_start: 0, target_partition_end: 0, producer_head };
+        tokio::join!(time::timeout(SWEEP, worker.execute_task(request)), time::sleep(SWEEP)).0.ok();
+    }
 }
 
 /// To its reader, the stream of a task that panics or is shut down looks complete, and the count would be too small.

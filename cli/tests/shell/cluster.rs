@@ -249,6 +249,26 @@ fn a_silent_worker_is_given_up() {
     assert_eq!(shell.say(PAIRS).reply(), cluster.expected(PAIRS));
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn workers_stop_when_the_shell_is_gone() {
+    let cluster = Cluster::start(2, "");
+    let ticks = || -> u64 {
+        let stat = |worker: &Worker| std::fs::read_to_string(format!("/proc/{}/stat", worker.process.0.id())).unwrap();
+        cluster.workers.iter().map(|worker| stat(worker).split(' ').nth(13).unwrap().parse::<u64>().unwrap()).sum()
+    };
+    let is_busy = || {
+        let before = ticks();
+        thread::sleep(Duration::from_secs(1));
+        ticks() - before > 5
+    };
+    let mut shell = Conversation::open(&cluster);
+    shell.say(ENDLESS);
+    assert!((0..PATIENCE.as_secs()).any(|_| is_busy() && is_busy()));
+    drop(shell);
+    assert!((0..PATIENCE.as_secs()).any(|_| !is_busy()));
+}
+
 #[test]
 fn an_error_on_a_worker_reaches_the_shell() {
     let failing =
