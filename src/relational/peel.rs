@@ -11,7 +11,8 @@ use super::tables::column;
 use crate::decompose::Step;
 use crate::plan::{Spec, Table};
 use crate::query::{
-    Atom, AtomId, ColumnId, MAX_VARIABLES, PredicateId, Role, SourceId, Symbol, TableId, Term, VarId, Variable,
+    Atom, AtomId, ColumnId, Hypergraph, MAX_VARIABLES, PredicateId, Role, SourceId, Symbol, TableId, Term, VarId,
+    Variable,
 };
 use crate::recognize::Recognized;
 
@@ -34,7 +35,7 @@ pub fn peel(
             enforced(step, &mut atoms, &mut vec![]);
             atoms.iter().any(|atom| large[source(atom).0])
         };
-        for step in fringe(&root).into_iter().filter(reads_large).take(MAX_VARIABLES - task.query.variables.len()) {
+        for step in fringe(&graph, &root).iter().filter(reads_large).take(MAX_VARIABLES - task.query.variables.len()) {
             let Relation { plan, vars, weighted } = lowering.step(&task.query, &graph, step)?;
             let before = atoms.len();
             enforced(step, &mut atoms, &mut predicates);
@@ -72,9 +73,15 @@ pub fn peel(
     Ok((rest, kept.into_iter().map(|source| sources[source].clone()).collect()))
 }
 
-/// The largest linear subtrees below the joins of `step`.
-fn fringe(step: &Step) -> Vec<&Step> {
-    step.children.iter().flat_map(|child| if child.is_linear() { vec![child] } else { fringe(child) }).collect()
+/// The largest linear subtrees below the joins of `step`, and the atoms of one variable within those joins, which come
+/// down to their distinct values.
+fn fringe(graph: &Hypergraph, step: &Step) -> Vec<Step> {
+    let unary = step.atoms.iter().filter(|&&atom| graph.atoms[atom].len() <= 1).map(|&atom| {
+        let (vars, (guards, predicates, children)) = (graph.atoms[atom], Default::default());
+        Step { vars, output: vars, atoms: vec![atom], guards, predicates, children, ..step.clone() }
+    });
+    let below = |child: &Step| if child.is_linear() { vec![child.clone()] } else { fringe(graph, child) };
+    unary.chain(step.children.iter().flat_map(below)).collect()
 }
 
 fn enforced(step: &Step, atoms: &mut Vec<AtomId>, predicates: &mut Vec<PredicateId>) {

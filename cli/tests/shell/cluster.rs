@@ -24,6 +24,8 @@ const PATHS: &str = "SELECT count(*) AS n FROM e a JOIN e b ON a.dst = b.src JOI
 const TAILED_TRIANGLES: &str = "
     SELECT count(*) AS n FROM e a, e b, e c, e d, e f
     WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src AND d.src = a.src AND f.src = d.dst";
+const PAIRS_WITH_KIND: &str =
+    "SELECT count(DISTINCT a.src, b.dst) FROM e a, e b, e big WHERE a.dst = b.src AND big.kind = b.dst";
 const ENDLESS: &str = "
     SELECT count(DISTINCT a.src, b.value) FROM e a JOIN range(1000000000000000) b ON a.dst = b.value % 7 WHERE b.value % 2 = 3";
 
@@ -154,6 +156,7 @@ fn answers_are_those_of_one_process() {
         PAIRS,
         PATHS,
         TAILED_TRIANGLES,
+        PAIRS_WITH_KIND,
         "SELECT count(DISTINCT (a.src, c.dst)) FROM e a, e b, e c, e d WHERE a.dst = b.src AND b.dst = c.src AND d.src = c.dst",
         "SELECT a.kind, count(*), count(DISTINCT b.dst), sum(b.src), min(b.dst), avg(b.kind)
          FROM e a LEFT JOIN e b ON a.dst = b.src AND b.kind = 1 GROUP BY ROLLUP (a.kind) ORDER BY 1",
@@ -175,6 +178,7 @@ fn large_parts_of_width_one_are_shuffled() {
     let plan = |sql| cluster.sql(&format!("{SPREAD} EXPLAIN {sql}"));
     assert!(!plan(PATHS).shows(&["NetworkShuffleExec", "tasks=3"]).stdout.contains("SharpCountExec"));
     plan(TAILED_TRIANGLES).shows(&["NetworkShuffleExec", "SharpCountExec", "⋈"]);
+    plan(PAIRS_WITH_KIND).shows(&["NetworkShuffleExec", "SharpCountExec", "big]"]);
     assert!(!cluster.sql(&format!("EXPLAIN {PATHS}")).shows(&["SharpCountExec"]).stdout.contains("NetworkShuffleExec"));
 }
 
