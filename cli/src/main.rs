@@ -49,6 +49,8 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Some(Command::Worker(args)) => cluster::worker::run(args).await,
         }
     });
+    // What is left of a failed distributed query panics if it sees its tasks being shut down.
+    std::panic::set_hook(Box::new(|_| {}));
     runtime.shutdown_timeout(SHUTDOWN_GRACE);
     status
 }
