@@ -19,6 +19,9 @@ pub struct Spec {
     pub notes: Vec<String>,
     /// Whether several workers each run the operator on all the input, and count a share of the answers.
     pub shared: bool,
+    /// Whether each task gives a group in one row. If not, it may be split on counted variables, and the plan above adds
+    /// the rows up.
+    pub whole: bool,
 }
 
 /// All the counting queries behind one SQL aggregate. They share their inputs and the columns of their output.
@@ -76,6 +79,15 @@ pub struct Task {
     pub core_cut_short: bool,
     /// What the task puts in each column of the output.
     pub slots: Vec<Slot>,
+    /// For a task that only lists the groups: the other tasks that may turn out to list them all.
+    pub stand_ins: Vec<StandIn>,
+}
+
+/// A task that gives every group of the join if these columns have no NULL.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StandIn {
+    pub task: usize,
+    pub columns: Vec<(TableId, ColumnId)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -92,6 +92,11 @@ impl Decomposition {
         self.bags.iter().map(|bag| edge_cover(&graph.atoms, bag.vars).len()).max().unwrap_or(0).max(1)
     }
 
+    /// Forgets the atoms after the first `count`: those that an engine added to the query's own.
+    pub fn keep_atoms(&mut self, count: usize) {
+        self.bags.iter_mut().for_each(|bag| bag.atoms.retain(|atom| atom.0 < count));
+    }
+
     fn push(&mut self, Tree { mut bag, children }: Tree) -> BagId {
         bag.children = children.into_iter().map(|child| self.push(child)).collect();
         self.bags.push(bag);

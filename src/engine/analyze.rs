@@ -26,7 +26,8 @@ pub fn analyze(cx: &Context, input: &Input<Count>) -> Result<Analysis> {
     let mut problem = input.problem(cx)?;
     let (plan, determined, hybrid) = Solver { env, options: input.options }.choose(&mut problem.clone())?;
     let costs = (plan.root.cost(), hybrid.as_ref().map(|hybrid| hybrid.cost));
-    let (plan, promoted) = hybrid.map_or((plan, determined), |hybrid| (hybrid.plan, hybrid.promoted | determined));
+    let (mut plan, promoted) = hybrid.map_or((plan, determined), |hybrid| (hybrid.plan, hybrid.promoted | determined));
+    plan.decomposition.keep_atoms(input.tables.len());
 
     reduce::reduce(cx, &mut problem.factors, true)?;
     let solver = Solver { env, options: Options { method: Method::Cheapest, ..input.options } };

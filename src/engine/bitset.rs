@@ -2,6 +2,9 @@
 
 use super::{Buffer, Context, Result};
 
+/// The largest domain for which a byte for each code stays in cache.
+const MAX_FLAGS: usize = 1 << 20;
+
 pub struct BitSet {
     pub(super) words: Buffer<u64>,
 }
@@ -10,6 +13,27 @@ impl BitSet {
     /// An empty set with room for the codes below `domain`.
     pub fn new(cx: &Context, domain: usize) -> Result<Self> {
         Ok(Self { words: Buffer::filled(cx, domain.div_ceil(64), 0)? })
+    }
+
+    pub fn of(cx: &Context, codes: &[u32], domain: usize) -> Result<Self> {
+        if domain > MAX_FLAGS.min(8 * codes.len()) {
+            let mut set = Self::new(cx, domain)?;
+            cx.strides(0..codes.len(), |rows| {
+                codes[rows].iter().for_each(|&code| _ = set.insert(code));
+                Ok(())
+            })?;
+            return Ok(set);
+        }
+        // Setting a bit waits for the last write to its word, and setting a byte waits for nothing.
+        let mut buffer = Buffer::filled(cx, domain.next_multiple_of(64), 0u8)?;
+        let flags = &mut buffer[..];
+        cx.strides(0..codes.len(), |rows| {
+            codes[rows].iter().for_each(|&code| flags[code as usize] = 1);
+            Ok(())
+        })?;
+        let gather = |flags: &[u8; 8]| (u64::from_le_bytes(*flags).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8;
+        let word = |eights: &[[u8; 8]; 8]| u64::from_le_bytes(eights.each_ref().map(gather));
+        Ok(Self { words: Buffer::collect(cx, flags.as_chunks().0.as_chunks().0.iter().map(word))? })
     }
 
     pub fn copy(&self, cx: &Context) -> Result<Self> {

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
+use super::degree::{changes_with, is_function};
 use super::trie::Trie;
 use super::{BitSet, Buffer, Context, Result};
 
@@ -23,13 +24,16 @@ pub struct Column {
     support: OnceLock<(BitSet, usize)>,
     /// The tries that start with this column, by the ids of all their columns.
     tries: Mutex<Vec<(Vec<u64>, SharedTrie)>>,
+    /// Whether this column fixes others, by their ids.
+    fixed: Mutex<Vec<(u64, bool)>>,
 }
 
 impl Column {
     pub fn new(codes: Buffer<u32>, domain: usize, nullable: bool) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        Arc::new(Self { codes, domain, nullable, id, support: OnceLock::new(), tries: Mutex::default() })
+        let (support, tries, fixed) = Default::default();
+        Arc::new(Self { codes, domain, nullable, id, support, tries, fixed })
     }
 
     /// The codes that occur.
@@ -44,6 +48,25 @@ impl Column {
 
     pub fn is_unique(&self, cx: &Context) -> Result<bool> {
         Ok(self.codes.len() <= self.domain && self.distinct(cx)? == self.codes.len())
+    }
+
+    /// Whether rows that agree in this column agree in `other`.
+    pub fn fixes(&self, cx: &Context, other: &Self) -> Result<bool> {
+        let mut known = self.fixed.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(&(_, holds)) = known.iter().find(|(id, _)| *id == other.id) {
+            return Ok(holds);
+        }
+        let codes = &self.codes[..];
+        let holds = self.is_unique(cx)?
+            || match changes_with(cx, codes, &other.codes)? {
+                // The usual case of a table that is stored by its key needs no lookups.
+                Some(runs) => {
+                    runs == self.distinct(cx)? || is_function(cx, self.domain, &other.codes, |row| codes[row] as usize)?
+                }
+                None => false,
+            };
+        known.push((other.id, holds));
+        Ok(holds)
     }
 
     /// How many times likelier two rows are to share a code than if all codes were equally frequent, by a sample.
@@ -61,11 +84,7 @@ impl Column {
         if let Some(summary) = self.support.get() {
             return Ok(summary);
         }
-        let mut support = BitSet::new(cx, self.domain)?;
-        cx.strides(0..self.codes.len(), |rows| {
-            self.codes[rows].iter().for_each(|&code| _ = support.insert(code));
-            Ok(())
-        })?;
+        let support = BitSet::of(cx, &self.codes, self.domain)?;
         let distinct = support.count();
         Ok(self.support.get_or_init(|| (support, distinct)))
     }

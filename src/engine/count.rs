@@ -1,7 +1,6 @@
 //! From loaded atoms to weighted groups: reduce, measure, choose a decomposition, and evaluate it.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::evaluate::{Environment, Evaluation, Problem, SharedSink};
 use super::factor::{Factor, Unary, Weights};
 use super::hybrid::Rewriter;
+use super::normalize::normalize;
+use super::witness::Allowance;
 use super::{Buffer, Context, Evaluator, Relation, Result, Weight, degree, reduce};
 use crate::decompose::{self, Decomposition, Hybrid, Limits, Statistics, Structural};
 use crate::query::{AtomId, BagId, MAX_VARIABLES, Query, VarId, VarSet};
@@ -77,7 +78,7 @@ pub fn count<W: Weight>(cx: &Context, input: &Input<W>, sink: &SharedSink<W>) ->
     let _span = tracing::debug_span!("count", atoms = input.tables.len()).entered();
     let solver = Solver { env: &Environment { cx, evaluator: input.evaluator }, options: input.options };
     let mut report = solver.stream(input.problem(cx)?, sink)?;
-    report.decomposition.bags.iter_mut().for_each(|bag| bag.atoms.retain(|atom| atom.0 < input.tables.len()));
+    report.decomposition.keep_atoms(input.tables.len());
     Ok(report)
 }
 
@@ -85,9 +86,11 @@ impl<'a, W: Weight> Input<'a, W> {
     pub(super) fn problem(&self, cx: &Context) -> Result<Problem<'a, W>> {
         let (query, graph) = (self.query, self.query.hypergraph());
         let not_null = query.vars().iter().filter(|&var| query.variables[var].not_null).collect();
-        let work = self.tables.iter().map(|table| table.len as f64).sum::<f64>() / 4.0;
+        let filtered = reduce::null_filters(self.tables, not_null);
+        let copied = |(table, vars): &(&Relation, &VarSet)| vars.iter().any(|var| table.column(var).nullable);
+        let work = self.tables.iter().zip(&filtered).filter(copied).map(|(table, _)| table.len as f64 / 4.0).sum();
         let mut factors = cx.map(work, graph.atom_ids().collect(), |atom| {
-            let relation = reduce::bind(cx, &self.tables[atom.0], not_null, graph.atoms[atom])?;
+            let relation = reduce::bind(cx, &self.tables[atom.0], filtered[atom], graph.atoms[atom])?;
             Ok(Factor::new(relation, if query.atoms[atom].weighted { Weights::Bag } else { Weights::Set }))
         })?;
         for (var, weights) in &self.weights {
@@ -140,7 +143,7 @@ impl Solver<'_> {
             problem: &problem,
             decomposition: &decomposition,
             promoted,
-            allowance: AtomicUsize::new((OVERRUN * cost).min(alternative / 2.0) as usize),
+            allowance: Allowance::new((OVERRUN * cost).min(alternative / 2.0)),
             gave_up: false,
             reports: vec![],
         };
@@ -168,7 +171,7 @@ impl Solver<'_> {
         self.plan_with(problem, self.options.method != Method::Structural)
     }
 
-    /// Plans with as little measuring as will do. May reduce the problem's factors, and make variables of degree 1 free.
+    /// Plans with as little measuring as will do. May split and reduce the problem's factors, and make variables of degree 1 free.
     fn plan_with<W: Weight>(&self, problem: &mut Problem<W>, promote: bool) -> Result<Planned> {
         let (cx, graph) = (self.env.cx, problem.hypergraph());
         let rows: Vec<_> = problem.factors.iter().map(|factor| Some(factor.len())).collect();
@@ -177,21 +180,25 @@ impl Solver<'_> {
         if let Some(plan) = decompose::linear(&graph, &guess).filter(|_| !forced) {
             return Ok(Planned { plan, determined: VarSet::EMPTY, statistics: None });
         }
-        let determined = |factors: &[Factor<W>]| {
-            let fixes = |atom: AtomId, key, var| degree::fixes(cx, &factors[atom.0].to_rows(cx)?.relation, key, var);
-            if promote { decompose::determined(&graph, fixes) } else { Ok(VarSet::EMPTY) }
+        let determined = |problem: &Problem<W>| {
+            let fixes =
+                |atom: AtomId, key, var| degree::fixes(cx, &problem.factors[atom].to_rows(cx)?.relation, key, var);
+            if promote { decompose::determined(&problem.hypergraph(), fixes) } else { Ok(VarSet::EMPTY) }
         };
         // Real keys hold before the reduction too, and often leave a plan that needs none.
-        let mut promoted = determined(&problem.factors)?;
+        let mut promoted = determined(problem)?;
         if let Some(plan) = decompose::linear(&graph.promote(promoted), &guess).filter(|_| !forced) {
             problem.counted |= promoted;
             return Ok(Planned { plan, determined: promoted, statistics: None });
         }
+        if promote {
+            normalize(cx, problem)?;
+        }
         if reduce::reduce(cx, &mut problem.factors, false)? {
-            promoted = determined(&problem.factors)?;
+            promoted |= determined(problem)?;
         }
 
-        let statistics = statistics(cx, &problem.factors)?;
+        let (graph, statistics) = (problem.hypergraph(), statistics(cx, &problem.factors)?);
         let mut plan = decompose::structural(&graph.promote(promoted), &statistics, self.options.limits);
         if !promoted.is_empty() && !plan.root.is_linear() && !forced {
             let plain = decompose::structural(&graph, &statistics, self.options.limits);

@@ -1,5 +1,8 @@
 //! Degrees, measured on the data.
 
+use itertools::izip;
+
+use super::reduce::VECTOR;
 use super::{Buffer, Context, Relation, Result};
 use crate::decompose::Degree;
 use crate::query::{VarId, VarSet};
@@ -11,33 +14,53 @@ pub(super) fn fixes(cx: &Context, relation: &Relation, key: VarSet, var: VarId) 
             return Ok(true);
         }
     }
-    let (values, needed) = (&relation.column(var).codes[..], relation.column(var).distinct(cx)?);
-    let mut combinations = 1.0;
+    let (values, mut combinations) = (relation.column(var), 1.0);
     for column in key.iter().map(|var| relation.column(var)) {
-        combinations *= column.distinct(cx)? as f64;
-        if column.distinct(cx)? >= needed && is_function(cx, column.domain, values, |row| column.codes[row] as usize)? {
+        if column.fixes(cx, values)? {
             return Ok(true);
         }
+        combinations *= column.distinct(cx)? as f64;
     }
-    if key.len() < 2 || combinations < needed as f64 {
+    if key.len() < 2 || combinations < values.distinct(cx)? as f64 {
         return Ok(false);
     }
     let order = relation.project(key).by_selectivity(cx)?;
     let trie = relation.trie(cx, &order)?;
     let keys: Vec<&[u32]> = order.iter().map(|&var| &relation.column(var).codes[..]).collect();
     Ok(trie.len() == relation.len
-        || is_function(cx, trie.len(), values, |row| trie.find(|level| keys[level][row]).unwrap_or_default())?)
+        || is_function(cx, trie.len(), &values.codes, |row| trie.find(|level| keys[level][row]).unwrap_or_default())?)
 }
 
-fn is_function(cx: &Context, keys: usize, values: &[u32], key: impl Fn(usize) -> usize) -> Result<bool> {
+/// The number of runs of equal keys, unless the value changes within one.
+pub(super) fn changes_with(cx: &Context, keys: &[u32], values: &[u32]) -> Result<Option<usize>> {
+    let mut runs = keys.len().min(1);
+    for start in (1..keys.len()).step_by(VECTOR) {
+        cx.check()?;
+        let (rows, before) = (start..keys.len().min(start + VECTOR), start - 1..);
+        let (mut changes, mut breaks) = (0u32, 0u32);
+        for (key, last_key, value, last_value) in
+            izip!(&keys[rows.clone()], &keys[before.clone()], &values[rows], &values[before])
+        {
+            changes += u32::from(key != last_key);
+            breaks |= u32::from((key == last_key) & (value != last_value));
+        }
+        if breaks > 0 {
+            return Ok(None);
+        }
+        runs += changes as usize;
+    }
+    Ok(Some(runs))
+}
+
+pub(super) fn is_function(cx: &Context, keys: usize, values: &[u32], key: impl Fn(usize) -> usize) -> Result<bool> {
     // Each key's value plus one, or zero until it is seen.
-    let mut seen = Buffer::filled(cx, keys, 0u32)?;
-    let mut holds = true;
+    let mut buffer = Buffer::filled(cx, keys, 0u32)?;
+    let (seen, mut holds) = (&mut buffer[..], true);
     cx.strides(0..values.len(), |mut rows| {
         holds = holds
             && rows.all(|row| {
-                let before = std::mem::replace(&mut seen[key(row)], values[row] + 1);
-                before == 0 || before == values[row] + 1
+                let (seen, value) = (&mut seen[key(row)], values[row] + 1);
+                *seen == value || std::mem::replace(seen, value) == 0
             });
         Ok(())
     })?;

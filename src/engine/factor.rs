@@ -152,6 +152,16 @@ pub enum Unary<W> {
     Weighted(Arc<Buffer<W>>),
 }
 
+impl<W: Weight> Unary<W> {
+    #[inline]
+    pub fn weight(&self, code: u32) -> W {
+        match self {
+            Self::Set(codes) => W::of(usize::from(codes.contains(code))),
+            Self::Weighted(weights) => weights[code as usize],
+        }
+    }
+}
+
 #[derive(Clone)]
 pub enum Factor<W> {
     Scalar(W),

@@ -5,13 +5,12 @@
 //! is solved structurally. Since it is a valid query after every rewrite, the rewriting can stop at any point: when
 //! witness sets multiply beyond the allowance, the structural plan takes over from there.
 
-use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
 use super::count::Solver;
 use super::evaluate::Problem;
 use super::factor::Factor;
-use super::witness::classify;
+use super::witness::{Allowance, classify};
 use super::{BagReport, Error, Relation, Result, Weight};
 use crate::decompose::Decomposition;
 use crate::query::{BagId, Condition, Role, VarSet};
@@ -21,8 +20,7 @@ pub(super) struct Rewriter<'a, W> {
     pub problem: &'a Problem<'a, W>,
     pub decomposition: &'a Decomposition,
     pub promoted: VarSet,
-    /// The rows that may still be classified.
-    pub allowance: AtomicUsize,
+    pub allowance: Allowance,
     pub gave_up: bool,
     pub reports: Vec<(BagId, BagReport)>,
 }
@@ -72,17 +70,24 @@ impl<'a, W: Weight> Rewriter<'a, W> {
 
     /// Replaces the free variables of `problem` that are not `needed` by one class variable.
     fn collapse(&mut self, problem: Problem<'a, W>, needed: VarSet) -> Result<Problem<'a, W>> {
-        let vars = problem.hypergraph().vars();
+        let stays = |factor: &Factor<W>| factor.is_weighted() && factor.vars().is_subset(needed);
+        let (mut factors, inner): (Vec<_>, Vec<_>) = problem.factors.iter().cloned().partition(stays);
+        let vars: VarSet = inner.iter().map(Factor::vars).collect();
         let (conditions, waiting): (Vec<_>, Vec<&Condition>) =
             problem.conditions.iter().partition(|c| c.vars().is_subset(vars));
         let kept = vars & (needed | waiting.iter().map(|condition| condition.vars()).collect());
         let collapsed = (vars & problem.counted) - kept;
-        if self.gave_up || collapsed.is_empty() || !kept.meets(self.promoted) {
+        // A class has one weight, so weights must not depend on the free variables among its witnesses.
+        let weighs_witnesses = inner.iter().any(|factor| factor.is_weighted() && factor.vars().meets(kept));
+        if self.gave_up || collapsed.is_empty() || !kept.meets(self.promoted) || weighs_witnesses {
             return Ok(problem);
         }
-        let joined = Problem { conditions, ..problem.clone() };
+        let joined = Problem { factors: inner, conditions, ..problem };
         match classify(self.solver.env, &joined, self.guards(&joined, kept)?, (collapsed, kept), &self.allowance) {
-            Ok(factors) => Ok(Problem { factors: factors.into(), conditions: waiting, ..problem }),
+            Ok(classes) => {
+                factors.extend(classes);
+                Ok(Problem { factors, conditions: waiting, ..problem })
+            }
             Err(Error::OverBudget) => {
                 self.gave_up = true;
                 Ok(problem)

@@ -16,9 +16,13 @@ mod factor;
 mod hybrid;
 mod join;
 mod memory;
+mod normalize;
 mod pad;
 mod reduce;
+mod refine;
 mod scan;
+#[cfg(test)]
+mod tests;
 mod trie;
 mod weight;
 mod witness;

@@ -14,11 +14,12 @@ pub enum Fill {
     Code(u32),
 }
 
-/// Pads `columns`, which have `len` rows, for a preserved side of `anchor_len` rows. Returns the new columns and length.
+/// Pads `columns`, which have `len` rows, for a preserved side of `anchor_len` rows. Without that, it only drops the rows
+/// that can match nothing. Returns the new columns and length.
 pub fn pad(
     cx: &Context,
     (columns, len): (&[(Arc<Column>, Fill)], usize),
-    anchor_len: usize,
+    anchor_len: Option<usize>,
     null_equal: bool,
 ) -> Result<(Vec<Arc<Column>>, usize)> {
     let numbered = || columns.iter().enumerate().map(|(position, (column, fill))| (VarId(position), column, fill));
@@ -26,7 +27,7 @@ pub fn pad(
         Fill::Key(anchor) => Some((var, Arc::clone(anchor))),
         Fill::Code(_) => None,
     });
-    let anchor = Relation { columns: anchor.collect(), len: anchor_len };
+    let anchor = Relation { columns: anchor.collect(), len: anchor_len.unwrap_or(0) };
     let mut own = Relation { columns: numbered().map(|(var, column, _)| (var, Arc::clone(column))).collect(), len };
     let keys: Vec<&[u32]> = anchor.vars().iter().map(|var| &own.column(var).codes[..]).collect();
     if !null_equal && anchor.vars().iter().any(|var| own.column(var).nullable) {
@@ -34,6 +35,9 @@ pub fn pad(
         own = own.gather(cx, &rows, anchor.vars())?;
     }
 
+    if anchor_len.is_none() {
+        return Ok((own.columns.into_iter().map(|(_, column)| column).collect(), own.len));
+    }
     let missing = unmatched(cx, &anchor, &own)?;
     let len = own.len + missing.len;
     u32::try_from(len).map_err(|_| Error::TooLarge)?;

@@ -26,6 +26,19 @@ pub(super) fn select(cx: &Context, len: usize, filter: impl Fn(&mut Buffer<u32>)
     Ok(selected)
 }
 
+/// For each table, the variables of `not_null` whose NULLs it must lose. One table for each variable is enough: the
+/// NULLs of the others then join with nothing.
+pub(super) fn null_filters(tables: &[Relation], not_null: VarSet) -> Vec<VarSet> {
+    let mut filters = vec![VarSet::EMPTY; tables.len()];
+    for var in not_null.iter() {
+        let holders = tables.iter().zip(&mut filters).filter(|(table, _)| table.vars().contains(var));
+        if let Some((_, filter)) = holders.min_by_key(|(table, _)| (table.column(var).nullable, table.len)) {
+            *filter = filter.with(var);
+        }
+    }
+    filters
+}
+
 /// An atom's relation over `kept`, with the rows in which no variable of `not_null` is NULL and the columns of a
 /// repeated variable agree.
 pub(super) fn bind(cx: &Context, table: &Relation, not_null: VarSet, kept: VarSet) -> Result<Relation> {
@@ -81,17 +94,20 @@ fn restrict<W: Weight>(
     thorough: bool,
 ) -> Result<Option<Rows<W>>> {
     let Rows { relation, weights, distinct } = rows;
-    let mut filters = vec![];
+    // NULL can be a hub, on which two relations would join before a third rules it out.
+    let (mut filters, mut has_hub) = (vec![], false);
     for (var, column) in &relation.columns {
         if let Some(allowed) = &allowed[var.0]
             && allowed.count() < column.distinct(cx)?
         {
             filters.push((&column.codes[..], allowed));
+            has_hub |= column.support(cx)?.contains(NULL) && !allowed.contains(NULL);
         }
     }
     let passes = |row: usize| filters.iter().all(|(codes, allowed)| allowed.contains(codes[row]));
     let sample = (0..relation.len).step_by(relation.len / 512 + 1);
     let promising = thorough
+        || has_hub
         || relation.len < VECTOR
         || (sample.clone().filter(|&row| passes(row)).count() as f64) < WORTH_COPYING * sample.len() as f64;
     if filters.is_empty() || !promising {

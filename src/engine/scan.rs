@@ -1,5 +1,6 @@
 //! A bag that one relation covers: one pass over its rows, looking each up in the other inputs.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::context::{Queue, STRIDE};
@@ -8,6 +9,46 @@ use super::factor::{Factor, Index, Rows, Unary, Weights};
 use super::reduce::VECTOR;
 use super::{BitSet, Buffer, Relation, Result, Weight};
 use crate::query::{Condition, MAX_VARIABLES, VarId, VarSet};
+
+/// The rows of one vector that have survived so far.
+struct Selection {
+    range: Range<usize>,
+    /// Empty unless the selection is `sparse`.
+    rows: Buffer<u32>,
+    sparse: bool,
+}
+
+impl Selection {
+    fn len(&self) -> usize {
+        if self.sparse { self.rows.len() } else { self.range.len() }
+    }
+
+    fn rows(&mut self) -> Result<&mut Buffer<u32>> {
+        if !std::mem::replace(&mut self.sparse, true) {
+            self.rows.extend(self.range.start as u32..self.range.end as u32)?;
+        }
+        Ok(&mut self.rows)
+    }
+
+    /// Calls `body` with each selected value of `column` and the item that goes with it.
+    #[inline(always)]
+    fn zip<C: Copy, T>(&self, column: &[C], items: impl IntoIterator<Item = T>, mut body: impl FnMut(C, T)) {
+        match self.sparse {
+            true => self.rows.iter().zip(items).for_each(|(&row, item)| body(column[row as usize], item)),
+            false => column[self.range.clone()].iter().zip(items).for_each(|(&value, item)| body(value, item)),
+        }
+    }
+
+    /// Drops the rows that weigh nothing.
+    fn compact<W: Weight>(&mut self, weights: &mut Buffer<W>) -> Result<&[u32]> {
+        let (rows, mut each) = (self.rows()?, weights.iter());
+        rows.retain(|_| each.next().is_some_and(|weight| !weight.is_zero()));
+        if rows.len() < weights.len() {
+            weights.retain(|weight| !weight.is_zero());
+        }
+        Ok(rows)
+    }
+}
 
 pub(super) struct Scan<'a, W> {
     env: &'a Environment<'a>,
@@ -64,7 +105,7 @@ impl<'a, W: Weight> Scan<'a, W> {
         let relation = self.base.relation.project(output);
         match &relation.columns[..] {
             [] => {
-                let add = |sum: &mut W, _: &[u32], weights: &[W]| *sum = weights.iter().copied().fold(*sum, W::add);
+                let add = |sum: &mut W, _: &Selection, weights: &[W]| *sum = weights.iter().copied().fold(*sum, W::add);
                 let sum = self.fold(0, || Ok(W::ZERO), add)?.into_iter().fold(W::ZERO, W::add);
                 Ok(Factor::Scalar(if existential && !sum.is_zero() { W::ONE } else { sum }))
             }
@@ -81,8 +122,11 @@ impl<'a, W: Weight> Scan<'a, W> {
     }
 
     fn to_set(&self, codes: &[u32], domain: usize) -> Result<Unary<W>> {
-        let insert = |set: &mut BitSet, rows: &[u32], _: &[W]| {
-            rows.iter().for_each(|&row| _ = set.insert(codes[row as usize]));
+        let insert = |set: &mut BitSet, rows: &Selection, weights: &[W]| {
+            let words = &mut set.words[..];
+            rows.zip(codes, weights, |code, weight| {
+                words[code as usize / 64] |= u64::from(!weight.is_zero()) << (code % 64)
+            });
         };
         let mut sets = self.fold(domain / 64, || BitSet::new(self.env.cx, domain), insert)?;
         let mut all = sets.swap_remove(0);
@@ -91,12 +135,9 @@ impl<'a, W: Weight> Scan<'a, W> {
     }
 
     fn to_array(&self, codes: &[u32], domain: usize) -> Result<Unary<W>> {
-        let add = |sums: &mut Buffer<W>, rows: &[u32], weights: &[W]| {
+        let add = |sums: &mut Buffer<W>, rows: &Selection, weights: &[W]| {
             let sums = &mut sums[..];
-            for (&row, &weight) in rows.iter().zip(weights) {
-                let sum = &mut sums[codes[row as usize] as usize];
-                *sum = sum.add(weight);
-            }
+            rows.zip(codes, weights, |code, &weight| sums[code as usize] = sums[code as usize].add(weight));
         };
         let mut arrays = self.fold(domain, || Buffer::filled(self.env.cx, domain, W::ZERO), add)?;
         let mut all = arrays.swap_remove(0);
@@ -121,7 +162,7 @@ impl<'a, W: Weight> Scan<'a, W> {
             || matches!(self.base.weights, Weights::Each(_));
         let (mut kept, mut all) = (Buffer::new(cx), Buffer::new(cx));
         self.visit(&Queue::new(relation.len, STRIDE), |rows, weights| {
-            kept.extend_from_slice(rows)?;
+            kept.extend_from_slice(rows.compact(weights)?)?;
             all.extend_from_slice(if weighted { weights } else { &[] })
         })?;
         let weights = match (existential, weighted) {
@@ -144,6 +185,7 @@ impl<'a, W: Weight> Scan<'a, W> {
         let counts = cx.share(cx.threads_for(relation.len as f64), Queue::new(relation.len, STRIDE), |queue| {
             let (mut chunk, mut sink, mut count) = (Chunk::new(cx, output.len()), sink, 0);
             self.visit(queue, |rows, weights| {
+                let rows = rows.compact(weights)?;
                 count += rows.len() as u64;
                 for (codes, &var) in chunk.columns.iter_mut().zip(output) {
                     let column = &relation.column(var).codes[..];
@@ -162,10 +204,10 @@ impl<'a, W: Weight> Scan<'a, W> {
         &self,
         merge_cost: usize,
         start: impl Fn() -> Result<A> + Sync,
-        add: impl Fn(&mut A, &[u32], &[W]) + Sync,
+        add: impl Fn(&mut A, &Selection, &[W]) + Sync,
     ) -> Result<Vec<A>> {
         let (cx, len) = (self.env.cx, self.base.relation.len);
-        let threads = cx.threads_for(len as f64 / 2.0).min(len / merge_cost.max(1));
+        let threads = cx.threads_for(len as f64 / 4.0).min(len / merge_cost.max(1));
         cx.share(threads, Queue::new(len, STRIDE), |queue| {
             let mut accumulator = start()?;
             self.visit(queue, |rows, weights| {
@@ -176,20 +218,25 @@ impl<'a, W: Weight> Scan<'a, W> {
         })
     }
 
-    /// Calls `body` with the numbers and weights of surviving rows, a vector at a time.
-    fn visit(&self, queue: &Queue, mut body: impl FnMut(&[u32], &[W]) -> Result<()>) -> Result<()> {
+    /// Calls `body` with rows and their weights, a vector at a time. Those that weigh nothing do not survive.
+    fn visit(&self, queue: &Queue, mut body: impl FnMut(&mut Selection, &mut Buffer<W>) -> Result<()>) -> Result<()> {
         let cx = self.env.cx;
         let mut codes: Vec<&[u32]> = vec![&[]; MAX_VARIABLES];
         self.base.relation.columns.iter().for_each(|(var, column)| codes[*var] = &column.codes);
-        let (mut rows, mut weights) = (Buffer::new(cx), Buffer::new(cx));
+        let (mut rows, mut weights) =
+            (Selection { range: 0..0, rows: Buffer::new(cx), sparse: false }, Buffer::new(cx));
         while let Some(part) = queue.next() {
             for start in part.clone().step_by(VECTOR) {
                 cx.check()?;
-                rows.clear();
-                rows.extend(start as u32..part.end.min(start + VECTOR) as u32)?;
-                self.filter(&codes, &mut rows)?;
+                (rows.range, rows.sparse) = (start..part.end.min(start + VECTOR), false);
+                rows.rows.clear();
+                if !self.sets.is_empty() || !self.conditions.is_empty() {
+                    self.filter(&codes, rows.rows()?)?;
+                }
+                weights.clear();
+                weights.lengthen(rows.len(), self.constant)?;
                 self.weigh(&codes, &mut rows, &mut weights)?;
-                body(&rows, &weights)?;
+                body(&mut rows, &mut weights)?;
             }
         }
         Ok(())
@@ -215,37 +262,22 @@ impl<'a, W: Weight> Scan<'a, W> {
         Ok(())
     }
 
-    /// Computes the weights of `rows`, and drops those that weigh nothing.
-    fn weigh(&self, codes: &[&[u32]], rows: &mut Buffer<u32>, weights: &mut Buffer<W>) -> Result<()> {
-        weights.clear();
-        match &self.base.weights {
-            Weights::Each(each) => weights.extend(rows.iter().map(|&row| self.constant.mul(each[row as usize])))?,
-            Weights::Set | Weights::Bag => weights.lengthen(rows.len(), self.constant)?,
+    /// Multiplies `products` by what each of `rows` weighs in every input.
+    fn weigh(&self, codes: &[&[u32]], rows: &mut Selection, products: &mut [W]) -> Result<()> {
+        if let Weights::Each(each) = &self.base.weights {
+            rows.zip(each, &mut *products, |own, weight| *weight = weight.mul(own));
         }
-        let (numbers, products) = (&mut rows[..], &mut weights[..]);
         for (var, array) in &self.arrays {
-            let (codes, array) = (codes[var.0], &array[..]);
-            for (weight, &row) in products.iter_mut().zip(&*numbers) {
-                *weight = weight.mul(array[codes[row as usize] as usize]);
-            }
+            let array = &array[..];
+            rows.zip(codes[var.0], &mut *products, |code, weight| *weight = weight.mul(array[code as usize]));
         }
         for (order, Index { trie, weights }) in &self.indexes {
-            for (weight, &row) in products.iter_mut().zip(&*numbers).filter(|(weight, _)| !weight.is_zero()) {
+            for (weight, &row) in products.iter_mut().zip(rows.rows()?.iter()).filter(|(weight, _)| !weight.is_zero()) {
                 *weight = match trie.find(|level| codes[order[level].0][row as usize]) {
                     Some(leaf) => weights.as_ref().map_or(*weight, |weights| weight.mul(weights[leaf])),
                     None => W::ZERO,
                 };
             }
-        }
-        if !self.arrays.is_empty() || !self.indexes.is_empty() || self.constant.is_zero() {
-            let mut kept = 0;
-            for position in 0..numbers.len() {
-                let weight = products[position];
-                (numbers[kept], products[kept]) = (numbers[position], weight);
-                kept += usize::from(!weight.is_zero());
-            }
-            rows.truncate(kept);
-            weights.truncate(kept);
         }
         Ok(())
     }

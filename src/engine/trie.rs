@@ -6,6 +6,9 @@ use std::ops::Range;
 use super::context::STRIDE;
 use super::{Buffer, Column, Context, Result};
 
+/// A level with up to this many values stays in cache.
+const CACHED: usize = 1 << 17;
+
 /// A node of the first level is a code, and a node of a later level is a position in that level's values. The nodes of
 /// the last level are the leaves, and stand for the rows.
 pub struct Trie {
@@ -113,6 +116,24 @@ impl Trie {
     /// The offsets and values of a trie of two columns: the adjacency lists of a graph.
     pub fn adjacency(&self) -> (&[u32], &[u32]) {
         (&self.offsets[0], &self.values[1])
+    }
+
+    /// The list of one code in a trie of two columns.
+    #[inline]
+    pub fn neighbours(&self, code: u32) -> &[u32] {
+        &self.values[1][self.children(0, code as usize)]
+    }
+
+    /// Reads the start of the lists of `codes`. In this loop the cache misses overlap; in one that goes through each
+    /// list, they would come one after another.
+    #[inline]
+    pub fn warm(&self, codes: &[u32]) {
+        if let ([offsets, ..], [_, lists, ..]) = (&self.offsets[..], &self.values[..])
+            && lists.len() > CACHED
+        {
+            let first = |&code: &u32| lists.get(offsets[code as usize] as usize).copied().unwrap_or(0);
+            std::hint::black_box(codes.iter().map(first).fold(0, u32::wrapping_add));
+        }
     }
 
     /// The leaf of the row whose value at each level is `code(level)`.

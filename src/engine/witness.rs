@@ -14,9 +14,25 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use super::evaluate::{Chunk, Environment, Problem, Sink};
 use super::factor::{Factor, Rows, Unary, Weights};
 use super::join::{Bag, Delivery, Pipeline};
+use super::refine::Star;
 use super::trie::sort;
 use super::{Buffer, Column, Context, Error, Lease, Relation, Result, Weight};
 use crate::query::{MAX_VARIABLES, VarId, VarSet};
+
+/// The rows that may still be classified.
+pub(super) struct Allowance(AtomicUsize);
+
+impl Allowance {
+    /// No more than there are numbers for classes.
+    pub fn new(rows: f64) -> Self {
+        Self(AtomicUsize::new(rows.min(i32::MAX.into()) as usize))
+    }
+
+    pub fn spend(&self, rows: usize) -> Result<()> {
+        let left = self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(rows));
+        left.map(drop).map_err(|_| Error::OverBudget)
+    }
+}
 
 /// Replaces the free variables `collapsed` of a problem by a class variable, which takes the number of the first of
 /// them. The witnesses are the assignments to `kept`; other variables are existential.
@@ -28,7 +44,7 @@ pub(super) fn classify<W: Weight>(
     problem: &Problem<W>,
     guards: Vec<Relation>,
     (collapsed, kept): (VarSet, VarSet),
-    allowance: &AtomicUsize,
+    allowance: &Allowance,
 ) -> Result<[Factor<W>; 2]> {
     let _span = tracing::debug_span!("classify").entered();
     let bag = Bag {
@@ -49,13 +65,23 @@ pub(super) fn classify<W: Weight>(
         return Err(Error::OverBudget);
     }
 
-    let work = problem.factors.iter().map(|factor| factor.len() as f64).product();
-    let new_sink =
-        || Classifier { sets: Sets::new(env.cx), rows: Buffer::new(env.cx), bits: &bits, witness_bits, allowance };
-    let (mut parts, _) =
-        Pipeline::new(env, order[0], vec![bag], order.clone(), Delivery::BySource)?.run(work, new_sink)?;
-    let mut sets = parts.swap_remove(0).sets;
-    for Classifier { sets: part, .. } in parts {
+    let mut parts = match Star::recognize(env.cx, problem, collapsed, kept)? {
+        Some(star) => star.classify(env.cx, allowance)?,
+        None => {
+            let work = problem.factors.iter().map(|factor| factor.len() as f64).product();
+            let new_sink = || Classifier {
+                sets: Sets::new(env.cx),
+                rows: Buffer::new(env.cx),
+                bits: &bits,
+                witness_bits,
+                allowance,
+            };
+            let pipeline = Pipeline::new(env, order[0], vec![bag], order.clone(), Delivery::BySource)?;
+            pipeline.run(work, new_sink)?.0.into_iter().map(|sink| sink.sets).collect()
+        }
+    };
+    let mut sets = parts.swap_remove(0);
+    for part in parts {
         env.cx.strides(0..part.weights.len(), |mut classes| {
             classes.try_for_each(|class| sets.add(part.set(class).iter().copied(), part.weights[class]))
         })?;
@@ -86,13 +112,12 @@ struct Classifier<'a, W> {
     /// The bits of each column.
     bits: &'a [u32],
     witness_bits: u32,
-    allowance: &'a AtomicUsize,
+    allowance: &'a Allowance,
 }
 
 impl<W: Weight> Sink<W> for Classifier<'_, W> {
     fn accept(&mut self, chunk: &Chunk<W>) -> Result<()> {
-        let take = |left: usize| left.checked_sub(chunk.len());
-        self.allowance.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take).map_err(|_| Error::OverBudget)?;
+        self.allowance.spend(chunk.len())?;
         self.rows.clear();
         self.rows.extend(chunk.weights.iter().map(|&weight| (0, weight)))?;
         for (codes, bits) in chunk.columns.iter().zip(self.bits).skip(1) {
@@ -113,7 +138,7 @@ impl<W: Weight> Sink<W> for Classifier<'_, W> {
 }
 
 /// Interned sets of witnesses, each with the total weight of the partial answers that have it.
-struct Sets<W> {
+pub(super) struct Sets<W> {
     cx: Context,
     /// The sets one after another, and where each ends.
     witnesses: Buffer<u64>,
@@ -129,7 +154,7 @@ fn set<'a>(witnesses: &'a [u64], ends: &[u32], class: usize) -> &'a [u64] {
 }
 
 impl<W: Weight> Sets<W> {
-    fn new(cx: &Context) -> Self {
+    pub fn new(cx: &Context) -> Self {
         Self {
             cx: cx.clone(),
             witnesses: Buffer::new(cx),
@@ -146,7 +171,7 @@ impl<W: Weight> Sets<W> {
     }
 
     #[inline]
-    fn add(&mut self, mut witnesses: impl Iterator<Item = u64>, weight: W) -> Result<()> {
+    pub fn add(&mut self, mut witnesses: impl Iterator<Item = u64>, weight: W) -> Result<()> {
         let start = self.witnesses.len();
         witnesses.try_for_each(|witness| self.witnesses.push(witness))?;
         let new = &self.witnesses[start..];
@@ -159,7 +184,7 @@ impl<W: Weight> Sets<W> {
         if self.classes.len() == self.classes.capacity() {
             self.lease.resize(2 * self.classes.allocation_size() + 64)?;
         }
-        self.ends.push(i32::try_from(self.witnesses.len()).map_err(|_| Error::OverBudget)? as u32)?;
+        self.ends.push(self.witnesses.len() as u32)?;
         self.weights.push(weight)?;
         let rehash = |&class: &u32| self.hasher.hash_one(set(&self.witnesses, &self.ends, class as usize));
         self.classes.insert_unique(hash, self.weights.len() as u32 - 1, rehash);

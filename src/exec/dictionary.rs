@@ -89,7 +89,7 @@ impl Dictionary {
 
 fn subtract(cx: &Context, column: RawColumn, first: i64) -> Result<Buffer<u32>> {
     let mut codes = Buffer::filled(cx, column.len(), NULL)?;
-    let (work, mut rest) = (codes.len() as f64 / 4.0, &mut codes[..]);
+    let (work, mut rest) = (codes.len() as f64 / 8.0, &mut codes[..]);
     let parts = column.arrays.into_iter().map(|array| (rest.split_off_mut(..array.len()).unwrap_or_default(), array));
     cx.map(work, parts.collect(), |(codes, array)| {
         cx.check()?;

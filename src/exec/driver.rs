@@ -27,7 +27,8 @@ use super::layout::{Layout, Pass, splittable};
 use super::load::{Loaded, Overflow, RawColumn, blocking, load};
 use super::tasks::{Outlet, Runner};
 use crate::engine::{Analysis, Context, Error};
-use crate::query::{ColumnId, SourceId, VarId};
+use crate::plan::StandIn;
+use crate::query::{ColumnId, Role, SourceId, VarId};
 
 /// The shares into which a pass that does not fit is split.
 const WAYS: u64 = 4;
@@ -180,8 +181,10 @@ impl Driver {
         let plan = &self.exec.spec.plan;
         let mut candidates = splittable(plan, pass, rows);
         candidates.retain(|&(var, _)| {
-            let (source, column) = plan.origin_of(&plan.tasks[pass.tasks[0]].query, var);
-            !self.exec.inputs[source].schema().field(column.0).data_type().is_nested()
+            let query = &plan.tasks[pass.tasks[0]].query;
+            let (source, column) = plan.origin_of(query, var);
+            let is_nested = self.exec.inputs[source].schema().field(column.0).data_type().is_nested();
+            !is_nested && (!self.exec.spec.whole || query.variables[var].role == Role::Group)
         });
         candidates
     }
@@ -218,6 +221,13 @@ impl Driver {
         };
         let work = if rows < SMALL_TASK { 4.0 * rows as f64 } else { 0.0 };
         cx.map(work, pass.tasks.iter().zip(progress).collect(), |(&task, [used, done])| {
+            let stands_in = |other: &StandIn| {
+                pass.tasks.contains(&other.task) && !other.columns.iter().any(|&column| database.may_have_null(column))
+            };
+            if plan.tasks[task].stand_ins.iter().any(stands_in) {
+                done.store(true, Ordering::Relaxed);
+                return Ok(());
+            }
             let outlet = Outlet { send: &send, batch_size: self.task.session_config().batch_size(), used };
             let mut report = Runner { cx, exec, database, task: &plan.tasks[task] }.count(&outlet)?;
             done.store(true, Ordering::Relaxed);

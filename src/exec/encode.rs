@@ -11,7 +11,7 @@ use super::layout::Layout;
 use super::load::{Loaded, RawColumn};
 use crate::engine::{self, Column, Context, Error, NULL, Relation, Result};
 use crate::plan::{CountPlan, Fill};
-use crate::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, VarId};
+use crate::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, Term, VarId};
 
 type Origin = (SourceId, ColumnId);
 
@@ -119,7 +119,7 @@ impl<'a> Database<'a> {
                 members.insert(Member::Padding(origin, expr));
             }
         }
-        let work = parts.iter().map(|part| (part.rows * part.columns.len()) as f64).sum::<f64>() / 2.0;
+        let work = parts.iter().map(|part| (part.rows * part.columns.len()) as f64).sum::<f64>() / 4.0;
         let mut jobs = vec![];
         for (root, members) in members {
             let (mut columns, mut data_type) = (vec![], None);
@@ -149,7 +149,8 @@ impl<'a> Database<'a> {
             let own = needed.iter().filter(|(table, _)| *table == id).map(|&(_, column)| column);
             let own =
                 own.map(|column| (column, Arc::clone(&columns[&Member::Column(part, plan.origin(id, column).1)])));
-            let table = database.padded(cx, id, Table { columns: own.collect(), len: lens[part] }, &columns)?;
+            let table =
+                database.padded(cx, queries, id, Table { columns: own.collect(), len: lens[part] }, &columns)?;
             database.tables.insert(id, table);
         }
         Ok(database)
@@ -159,6 +160,7 @@ impl<'a> Database<'a> {
     fn padded(
         &self,
         cx: &Context,
+        queries: &[&Query],
         id: TableId,
         table: Table,
         encoded: &BTreeMap<Member, Arc<Column>>,
@@ -176,7 +178,15 @@ impl<'a> Database<'a> {
             };
             (Arc::clone(column), fill)
         });
-        let (columns, len) = engine::pad(cx, (&columns.collect_vec(), table.len), anchor.len, padding.null_equal)?;
+        // Rows of NULLs are not worth adding if every query that reads them would drop them.
+        let drops = |query: &Query, term: &Term| {
+            padding.columns[term.column].fill == Fill::Null && query.variables[term.var].not_null
+        };
+        let keeps = |query: &&Query| {
+            query.atoms.iter().any(|atom| atom.table == id && !atom.terms.iter().any(|term| drops(query, term)))
+        };
+        let anchor_len = queries.iter().any(keeps).then_some(anchor.len);
+        let (columns, len) = engine::pad(cx, (&columns.collect_vec(), table.len), anchor_len, padding.null_equal)?;
         Ok(Table { columns: table.columns.into_keys().zip(columns).collect(), len })
     }
 
@@ -188,6 +198,10 @@ impl<'a> Database<'a> {
             Relation { columns: columns.collect(), len: table.len }
         });
         relations.collect()
+    }
+
+    pub fn may_have_null(&self, (table, column): (TableId, ColumnId)) -> bool {
+        self.plan.tables[&table].padding.is_some() || self.tables[&table].columns[&column].nullable
     }
 
     pub fn dictionary(&self, query: &Query, var: VarId) -> &Dictionary {

@@ -6,6 +6,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, Int32Array, Int64Array,
 use datafusion::arrow::compute::{cast, max, min};
 use datafusion::arrow::datatypes::{DataType, Decimal128Type};
 use datafusion::arrow::error::ArrowError;
+use multiversion::multiversion;
 
 #[derive(Clone)]
 pub enum Integers {
@@ -63,10 +64,19 @@ impl Integers {
     /// The least and the greatest value, unless all are NULL.
     pub fn range(&self) -> Option<(i64, i64)> {
         match self {
+            Self::Narrow(array) if array.null_count() == 0 => extremes(array.values()),
+            Self::Wide(array) if array.null_count() == 0 => extremes(array.values()),
             Self::Narrow(array) => Some((min(array)?.into(), max(array)?.into())),
             Self::Wide(array) => Some((min(array)?, max(array)?)),
         }
     }
+}
+
+#[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
+fn extremes<T: Copy + Ord + Into<i64>>(values: &[T]) -> Option<(i64, i64)> {
+    let first = *values.first()?;
+    let (least, greatest) = values.iter().fold((first, first), |(low, high), &value| (low.min(value), high.max(value)));
+    Some((least.into(), greatest.into()))
 }
 
 /// The inverse of [`Integers::new`].

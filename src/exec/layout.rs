@@ -112,7 +112,10 @@ impl Layout {
                 .into_iter()
                 .flatten()
                 .map(|(from, theirs, own)| Link { from: (part_of[&from], theirs), to: (part, own) });
-            links.extend(all.filter(|link| size(link.from.0) < size(part)));
+            // Waiting for an input of about the same size would mostly just keep the two from loading side by side.
+            let is_known = rows[parts[part].source.0].is_some() && pass.shares.is_empty();
+            let bound = if is_known { (size(part).0 / 2, part) } else { size(part) };
+            links.extend(all.filter(|link| size(link.from.0) < bound));
         }
         Self { parts, part_of, links }
     }

@@ -23,6 +23,8 @@ use crate::query::{ColumnId, SourceId};
 
 /// After key filters have let nearly a whole batch pass, they are not tried on this many more.
 const REST: usize = 15;
+/// A filter of this many keys is built in less time than it takes to hand the work to another thread.
+const FEW_KEYS: usize = 1 << 16;
 
 #[derive(Default)]
 pub struct RawColumn {
@@ -117,7 +119,8 @@ pub async fn load(
             let mut filters = vec![];
             for &(column, keys) in &keys {
                 let (cx, arrays, range) = (cx.clone(), keys.arrays.clone(), keys.range);
-                filters.push((column, blocking(move || Ok(KeyFilter::new(&cx, &arrays, range)?)).await?));
+                let filter = move || Ok(KeyFilter::new(&cx, &arrays, range)?);
+                filters.push((column, if keys.len() <= FEW_KEYS { filter() } else { blocking(filter).await }?));
             }
             let (schema, streams) = open(layout.parts[part].source, &keys)?;
             let (shares, overflow) = (layout.parts[part].shares.clone(), overflow.clone());

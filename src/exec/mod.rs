@@ -21,8 +21,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::Result;
+use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::{Column, DynamicFilterPhysicalExpr, lit};
@@ -33,7 +34,7 @@ use datafusion::physical_plan::filter_pushdown::{
 };
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
     apply_expression_roots,
 };
 pub use driver::analyze;
@@ -43,7 +44,7 @@ use self::layout::Layout;
 use crate::engine::Report;
 use crate::explain;
 use crate::plan::Spec;
-use crate::query::{ColumnId, SourceId};
+use crate::query::{ColumnId, Role, SourceId};
 
 /// An expression that the engine leaves to DataFusion.
 #[derive(Clone, Debug)]
@@ -208,6 +209,15 @@ impl ExecutionPlan for SharpCountExec {
 
     fn execute(&self, _partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         Ok(driver::execute(self.clone(), context))
+    }
+
+    /// Knowing that there are few rows keeps DataFusion from spreading them over partitions.
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let (mut statistics, tasks) = (Statistics::new_unknown(&self.schema()), &self.spec.plan.tasks);
+        if self.spec.whole && tasks.iter().all(|task| task.query.with_role(Role::Group).is_empty()) {
+            statistics.num_rows = Precision::Exact(tasks.len());
+        }
+        Ok(Arc::new(statistics))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -44,6 +44,7 @@ pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
         draw(&picture, report.as_ref(), decomposition.root(), ("    ", "    "), &mut lines);
         let remarks = [
             (task.core_cut_short, "the search for the core reached its budget: more atoms may be redundant"),
+            (!task.stand_ins.is_empty(), "not run if the values aggregated above turn out to have no NULL"),
             (cut_short, "the search for a decomposition reached its budget: this is the best one found"),
             (
                 report.as_ref().is_some_and(|r| r.changed_plan),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::{Result, Statistics};
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
@@ -48,6 +49,8 @@ pub async fn choose(
         rows: statistics.iter().map(|statistics| statistics.num_rows.get_value().copied()).collect(),
         notes: recognized.notes.clone(),
         shared: cluster::is_coordinator(session.config()) && repeatable(),
+        whole: !cluster::is_coordinator(session.config())
+            && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite),
     };
 
     let spec = Arc::new(spec);
@@ -68,7 +71,10 @@ pub async fn choose(
         Choice::Count
     } else if !recognized.counts && is_plain_join(&spec.plan, &inputs, &statistics)? {
         Choice::Stock("values are aggregated over joins that, by their statistics, are on keys".into())
-    } else if spec.shared && tasks().all(|task| spec.structural(task).root.is_linear()) {
+    } else if spec.shared
+        && inputs.iter().any(|input| cluster::is_large(input, session.config()))
+        && tasks().all(|task| spec.structural(task).root.is_linear())
+    {
         Choice::Relational("width 1: every step can be shuffled across the cluster".into())
     } else {
         Choice::Count
@@ -99,7 +105,8 @@ fn is_plain_join(plan: &CountPlan, inputs: &[Arc<dyn ExecutionPlan>], statistics
     let rows: Vec<_> = inputs.iter().map(unfiltered_rows).try_collect()?;
     let may_be_key = |query: &Query, atom: &Atom, key: VarSet| {
         let declared = query.dependencies.iter().any(|d| d.from.is_subset(key) && atom.vars() == d.to);
-        let source = plan.tables[&atom.table].source;
+        // The table of an atom that the core dropped may be gone.
+        let Some(source) = plan.tables.get(&atom.table).map(|table| table.source) else { return declared };
         let values = atom.terms.iter().filter(|term| key.contains(term.var)).map(|term| {
             let column = &statistics[source.0].column_statistics[plan.origin(atom.table, term.column).1.0];
             let range =

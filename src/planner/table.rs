@@ -7,18 +7,18 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::provider_as_source;
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, TableScan, TableScanBuilder, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use futures::future::try_join_all;
 
 use super::Rewriter;
 use super::choice::{Choice, choose};
 use crate::exec::{FallbackExec, SharpCountExec};
-use crate::recognize::{Recognized, reads_work_table};
-use crate::relational;
+use crate::recognize::{Producer, Recognized, reads_work_table};
+use crate::{cluster, relational};
 
 /// Stands for an aggregate that has been recognised.
 pub struct CountTable {
@@ -49,25 +49,55 @@ impl CountTable {
 
     /// `count` with the parts of width 1 done beforehand by stock operators, which a cluster can shuffle.
     async fn peeled(&self, count: SharpCountExec, session: &dyn Session) -> Result<SharpCountExec> {
-        let (spec, sources) = relational::peel(&self.recognized, &self.sources()?, &count.spec)?;
+        let large: Vec<_> = count.children().iter().map(|input| cluster::is_large(input, session.config())).collect();
+        if !large.contains(&true) {
+            return Ok(count);
+        }
+        let (spec, sources) = relational::peel(&self.recognized, &self.sources()?, &count.spec, &large)?;
         let inputs = try_join_all(sources.iter().map(|source| self.rewriter.plan_as_is(source, session))).await?;
         Ok(SharpCountExec::new(Arc::new(spec), count.exprs.clone(), inputs, count.schema()))
     }
 
     async fn counted(&self, count: SharpCountExec, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let shared = count.spec.shared;
+        let producer = if count.spec.whole { Producer::Whole } else { Producer::Parts };
         let rows = TableScanBuilder::new("rows", provider_as_source(Arc::new(Planned(Arc::new(count))))).build()?;
-        let finish = self.recognized.finish.plan(LogicalPlan::TableScan(rows), false)?;
-        let plan = self.rewriter.plan_as_is(&finish, session).await?;
+        let finish = self.recognized.finish.plan(LogicalPlan::TableScan(rows), producer)?;
+        let mut plan = self.rewriter.plan_as_is(&finish, session).await?;
+        if producer == Producer::Whole {
+            plan = in_one_phase(plan)?;
+        }
         let stock = LogicalPlan::Aggregate(self.aggregate.clone());
-        if matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite)
-            || shared
-            || reads_work_table(&stock)
-        {
+        if producer == Producer::Whole || cluster::is_coordinator(session.config()) || reads_work_table(&stock) {
             return Ok(plan);
         }
         Ok(Arc::new(FallbackExec::new(plan, self.rewriter.plan_as_is(&stock, session).await?)))
     }
+}
+
+/// Makes the aggregation above a count a single one. Each task gives a group once, so a partial phase has nothing to merge.
+fn in_one_phase(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let combine = |plan: Arc<dyn ExecutionPlan>| {
+        let last = plan.downcast_ref::<AggregateExec>();
+        let Some((last, first)) = last.and_then(|last| Some((last, last.input().downcast_ref::<AggregateExec>()?)))
+        else {
+            let next = if plan.is::<SharpCountExec>() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
+            return Ok(Transformed::new(plan, false, next));
+        };
+        let mode = match (first.mode(), last.mode()) {
+            (AggregateMode::Partial, AggregateMode::Final) => AggregateMode::Single,
+            (AggregateMode::Partial, AggregateMode::FinalPartitioned) => AggregateMode::SinglePartitioned,
+            _ => return Ok(Transformed::no(plan)),
+        };
+        if first.group_expr().has_grouping_set() {
+            return Ok(Transformed::no(plan));
+        }
+        let (groups, calls, filters) =
+            (first.group_expr().clone(), first.aggr_expr().to_vec(), first.filter_expr().to_vec());
+        let single =
+            AggregateExec::try_new(mode, groups, calls, filters, Arc::clone(first.input()), first.input_schema())?;
+        Ok(Transformed::new(Arc::new(single) as _, true, TreeNodeRecursion::Stop))
+    };
+    Ok(plan.transform_down(combine)?.data)
 }
 
 #[async_trait]

@@ -133,6 +133,12 @@ impl Query {
         self.vars() - self.with_role(Role::Existential)
     }
 
+    /// The columns that are bound to any of `vars`.
+    pub fn columns_of(&self, vars: VarSet) -> Vec<(TableId, ColumnId)> {
+        let terms = self.atoms.iter().flat_map(|atom| atom.terms.iter().map(|term| (atom.table, term)));
+        terms.filter(|(_, term)| vars.contains(term.var)).map(|(table, term)| (table, term.column)).collect()
+    }
+
     /// The variables that something other than an atom refers to.
     pub fn pinned(&self) -> VarSet {
         self.free() | self.predicates.iter().map(Predicate::vars).collect() | self.measure.var().into_iter().collect()

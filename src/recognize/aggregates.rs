@@ -22,8 +22,8 @@ use super::sources::Sources;
 use super::task::QueryBuilder;
 use super::views::{self, ViewPlan};
 use super::{Declined, Recognized, Result, decline};
-use crate::plan::{Slot, Task};
-use crate::query::{Budget, Measure, Role, StoredView, VarId};
+use crate::plan::{Slot, StandIn, Task};
+use crate::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
 /// The most branches that may share answers: n of them make 2ⁿ − 1 queries.
 const MAX_OVERLAPPING: usize = 5;
@@ -81,6 +81,8 @@ fn enumerate(sets: &GroupingSet) -> Result<Vec<Vec<&Expr>>> {
     if sets.len() > MAX_TASKS { decline(format!("there are more than {MAX_TASKS} grouping sets")) } else { Ok(sets) }
 }
 
+type Places = Vec<(TableId, ColumnId)>;
+
 /// The output columns that tell groups apart, with their values in each branch.
 #[derive(Clone, Default)]
 struct Keys {
@@ -110,25 +112,27 @@ impl Planner<'_> {
         let first = self.aggregate.schema.fields().len() - self.aggregate.aggr_expr.len();
         let mut deduplicates =
             self.aggregate.aggr_expr.is_empty() || self.bodies.iter().any(|b| !b.identity.is_empty());
-        let mut complete = vec![false; sets.len()];
+        let (mut stand_ins, mut streams) = (vec![vec![]; sets.len()], false);
         for (expr, field) in self.aggregate.aggr_expr.iter().zip(&self.aggregate.schema.fields()[first..]) {
             let readings = self.read(expr, field.data_type(), split)?;
             deduplicates |= matches!(expr.clone().unalias(), Expr::AggregateFunction(call) if call.params.distinct);
-            for (keys, complete) in sets.iter().zip(&mut complete) {
-                *complete |= self.add_tasks(keys, &readings, expr)?;
+            streams |= readings.iter().any(|reading| !reading.request.streamed.is_empty());
+            for (keys, stand_ins) in sets.iter().zip(&mut stand_ins) {
+                stand_ins.extend(self.add_tasks(keys, &readings, expr)?);
             }
             finish.merges.extend(readings.into_iter().next().map(|reading| reading.merge));
         }
 
         // A group in which no aggregate sees a row still exists.
         let grouped = !self.aggregate.group_expr.is_empty();
-        for (keys, _) in sets.iter().zip(complete).filter(|(_, complete)| grouped && !complete) {
-            for branch in 0..self.bodies.len() {
-                self.add_task(keys, &[(branch, &Request::default())], &[], "the groups".into())?;
+        for (keys, stand_ins) in sets.iter().zip(stand_ins).filter(|_| grouped) {
+            let is_complete = stand_ins.iter().any(|task| task.columns.is_empty());
+            for branch in (0..self.bodies.len()).filter(|_| !is_complete) {
+                let task = self.add_task(keys, &[(branch, &Request::default())], &[], "the groups".into())?.0;
+                self.tasks[task].stand_ins.clone_from(&stand_ins);
             }
         }
-        finish.is_distinct =
-            finish.merges.is_empty() && self.tasks.len() == 1 && matches!(finish.grouping, Grouping::Plain(_));
+        finish.is_single = self.tasks.len() == 1 && !split && !streams;
         let only_counts = finish.merges.iter().all(|merge| matches!(merge, Merge::Count { .. }));
         Ok((finish, deduplicates || only_counts))
     }
@@ -217,14 +221,14 @@ impl Planner<'_> {
         Ok(readings.into_iter().map(|(reading, _)| reading).collect())
     }
 
-    /// Adds the tasks of one aggregate function for one grouping set. Answers whether they give every group.
-    fn add_tasks(&mut self, keys: &Keys, readings: &[Reading], expr: &Expr) -> Result<bool> {
+    /// Adds the tasks of one aggregate function for one grouping set, and says when they give every group.
+    fn add_tasks(&mut self, keys: &Keys, readings: &[Reading], expr: &Expr) -> Result<Option<StandIn>> {
         let (first, branches) = (&readings[0], readings.len());
         let overlap = branches > 1 && first.additive && (self.distinct_union || !first.request.weighted);
         if overlap && (branches > MAX_OVERLAPPING || first.value.is_some()) {
             return decline(format!("only counts, over at most {MAX_OVERLAPPING} branches, can be taken of a UNION"));
         }
-        let mut complete = true;
+        let mut added = vec![];
         for size in 1..=if overlap { branches } else { 1 } {
             for subset in readings.iter().map(|reading| &reading.request).enumerate().combinations(size) {
                 let mut slots = vec![(first.count, Slot::Count { negated: size % 2 == 0 })];
@@ -233,20 +237,23 @@ impl Planner<'_> {
                 if branches > 1 {
                     label += &format!(", in branch {}", subset.iter().map(|(branch, _)| branch + 1).join(" and "));
                 }
-                complete &= self.add_task(keys, &subset, &slots, label)?;
+                let (task, columns) = self.add_task(keys, &subset, &slots, label)?;
+                added.push(columns.map(|columns| StandIn { task, columns }));
             }
         }
-        Ok(complete)
+        let always = |own: &Option<StandIn>| own.as_ref().is_some_and(|own| own.columns.is_empty());
+        Ok(if branches == 1 || added.iter().all(always) { added.pop().flatten() } else { None })
     }
 
-    /// Adds the task for the answers that some branches have in common. Answers whether it gives every group.
+    /// Adds the task for the answers that some branches have in common. Returns its number and, if it can give every
+    /// group, the columns that must have no NULL for that.
     fn add_task(
         &mut self,
         keys: &Keys,
         parts: &[(usize, &Request)],
         results: &[(usize, Slot)],
         label: String,
-    ) -> Result<bool> {
+    ) -> Result<(usize, Option<Places>)> {
         if self.tasks.len() == MAX_TASKS {
             return decline(format!("the aggregate needs more than {MAX_TASKS} counting queries"));
         }
@@ -261,11 +268,12 @@ impl Planner<'_> {
 
         let mut builder = QueryBuilder::new(self.flattener, &mut self.sources);
         let (mut outputs, mut shared, mut weighted) = (vec![], Vec::<VarId>::new(), vec![]);
-        let (mut measure, mut complete) = (Measure::Count, true);
+        let (mut measure, mut complete, mut required) = (Measure::Count, true, vec![]);
         for (&(branch, request), counted) in parts.iter().zip(&counted) {
             builder.join(&self.bodies[branch])?;
             request.required.iter().try_for_each(|condition| builder.require(condition))?;
             complete &= !builder.restricted;
+            required.append(&mut builder.required);
             let groups = keys.columns.iter().map(|(column, values)| (*column, &values[branch]));
             let groups = groups.chain(request.streamed.iter().map(|(column, value)| (*column, value)));
             outputs = groups.map(|(column, value)| (column, builder.var(value, Role::Group))).collect_vec();
@@ -292,7 +300,11 @@ impl Planner<'_> {
         let dropped = written.atoms.iter().filter(|atom| core.atoms.iter().all(|kept| kept.table != atom.table));
         let dropped = dropped.map(|atom| atom.name.clone()).collect();
         let query = views::apply(core, self.views);
-        self.tasks.push(Task { label, written, query, dropped, core_cut_short: self.budget.exhausted(), slots });
-        Ok(complete)
+        let required: VarSet = required.into_iter().map(|var| vars[var]).collect();
+        let columns = written.columns_of(required);
+        complete &= columns == query.columns_of(required);
+        let core_cut_short = self.budget.exhausted();
+        self.tasks.push(Task { label, written, query, dropped, core_cut_short, slots, stand_ins: vec![] });
+        Ok((self.tasks.len() - 1, complete.then_some(columns)))
     }
 }

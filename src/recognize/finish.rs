@@ -23,8 +23,18 @@ pub struct Finish {
     pub(super) conditions: Vec<Expr>,
     pub(super) grouping: Grouping,
     pub(super) merges: Vec<Merge>,
-    /// Whether the rows are the result as they come.
-    pub(super) is_distinct: bool,
+    /// Whether one task gives all rows, one for each group unless its counted variables are split.
+    pub(super) is_single: bool,
+}
+
+/// Where the rows come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Producer {
+    /// Our operator, with no task split on anything but a group variable.
+    Whole,
+    Parts,
+    /// Another database, which has only standard SQL functions.
+    Foreign,
 }
 
 pub(super) enum Grouping {
@@ -44,7 +54,7 @@ pub(super) enum Merge {
 
 impl Finish {
     pub(super) fn new(schema: DFSchemaRef) -> Self {
-        Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_distinct: false }
+        Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_single: false }
     }
 
     /// Whether some aggregate takes its values in an order.
@@ -52,8 +62,11 @@ impl Finish {
         self.merges.iter().any(|merge| matches!(merge, Merge::Stock(function) if !function.params.order_by.is_empty()))
     }
 
-    /// A plan over `rows` with the columns of the aggregate. A `portable` one uses standard SQL functions only.
-    pub fn plan(&self, mut rows: LogicalPlan, portable: bool) -> Result<LogicalPlan> {
+    /// A plan over `rows` with the columns of the aggregate.
+    pub fn plan(&self, mut rows: LogicalPlan, producer: Producer) -> Result<LogicalPlan> {
+        let portable = producer == Producer::Foreign;
+        let only_counts = self.merges.iter().all(|merge| matches!(merge, Merge::Count { filter: None, .. }));
+        let is_merged = self.is_single && (self.merges.is_empty() || (only_counts && producer == Producer::Whole));
         for condition in &self.conditions {
             rows = LogicalPlan::Filter(Filter::try_new(condition.clone(), Arc::new(rows))?);
         }
@@ -92,6 +105,7 @@ impl Finish {
         };
         let results = self.merges.iter().map(|merge| match merge {
             Merge::Stock(function) => call(function.clone()),
+            Merge::Count { weight, .. } if is_merged => CHECKED_COUNT.call(vec![weight.clone()]),
             Merge::Count { weight, filter } if portable => coalesce(vec![call(total(weight, filter)), lit(0)]),
             Merge::Count { weight, filter } => CHECKED_COUNT.call(vec![call(total(weight, filter))]),
             Merge::Average { sum, weight, filter, floating } => {
@@ -104,7 +118,7 @@ impl Finish {
             }
         });
         let results: Vec<Expr> = results.collect();
-        if !self.is_distinct {
+        if !is_merged {
             rows = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(rows), keys, calls)?);
         }
 

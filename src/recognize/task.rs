@@ -44,14 +44,16 @@ pub struct QueryBuilder<'a> {
     equal: Vec<usize>,
     variables: Vec<Variable>,
     predicates: Vec<Predicate>,
-    /// Whether a condition was added that may remove rows.
+    /// Whether a condition was added to the joins that may remove rows, other than by ruling out NULL in a variable.
     pub restricted: bool,
+    /// Those variables.
+    pub required: Vec<VarId>,
 }
 
 impl<'a> QueryBuilder<'a> {
     pub fn new(flattener: &'a Flattener, sources: &'a mut Sources) -> Self {
         let (leaves, places, equal, variables, predicates) = Default::default();
-        Self { flattener, sources, leaves, places, equal, variables, predicates, restricted: false }
+        Self { flattener, sources, leaves, places, equal, variables, predicates, restricted: false, required: vec![] }
     }
 
     pub fn join(&mut self, body: &Body) -> Result<()> {
@@ -61,7 +63,7 @@ impl<'a> QueryBuilder<'a> {
             self.equate(left, right, *null_equal);
         }
         body.conditions.iter().try_for_each(|condition| self.require(condition))?;
-        self.restricted = false;
+        (self.restricted, self.required) = (false, vec![]);
         Ok(())
     }
 
@@ -111,7 +113,9 @@ impl<'a> QueryBuilder<'a> {
     fn exclude_null(&mut self, value: &Expr) {
         let var = self.var(value, Role::Existential);
         let same = (0..self.places.len()).map(VarId).filter(|&other| self.root(other) == self.root(var));
-        self.restricted |= !same.into_iter().any(|other| self.variables[other].not_null);
+        if !same.into_iter().any(|other| self.variables[other].not_null) {
+            self.required.push(var);
+        }
         self.variables[var].not_null = true;
     }
 

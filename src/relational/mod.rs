@@ -15,7 +15,7 @@ pub use sql::sql;
 
 use self::steps::Lowering;
 use crate::plan::Spec;
-use crate::recognize::Recognized;
+use crate::recognize::{Producer, Recognized};
 
 /// The plan of the whole aggregate, over the given plans of its sources.
 pub fn plan(recognized: &Recognized, sources: &[LogicalPlan], spec: &Spec) -> Result<LogicalPlan> {
@@ -24,7 +24,7 @@ pub fn plan(recognized: &Recognized, sources: &[LogicalPlan], spec: &Spec) -> Re
         // DataFusion would push the sort into the union, drop it where the key is NULL, and then reject its own plan.
         rows = LogicalPlanBuilder::from(rows).limit(0, Some(isize::MAX as usize))?.build()?;
     }
-    recognized.finish.plan(rows, false)
+    recognized.finish.plan(rows, Producer::Parts)
 }
 
 fn alias(name: String, plan: LogicalPlan) -> Result<LogicalPlan> {

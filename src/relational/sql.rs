@@ -2,20 +2,33 @@
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, LogicalTableSource};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{NullEquality, Result, not_impl_err};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, LogicalTableSource};
 use datafusion::sql::unparser::Unparser;
 use datafusion::sql::unparser::dialect::CustomDialectBuilder;
 
 use super::steps::Lowering;
+use super::tables::same;
 use crate::plan::Spec;
-use crate::recognize::Recognized;
+use crate::recognize::{Producer, Recognized};
+
+/// DataFusion's unparser recurses over a plan without a guard, and with large frames. Only what it uses is committed.
+const STACK: usize = 256 << 20;
 
 pub fn sql(recognized: &Recognized, spec: &Spec) -> Result<String> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, || unparse(recognized, spec))?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+fn unparse(recognized: &Recognized, spec: &Spec) -> Result<String> {
     let dialect = CustomDialectBuilder::new().with_identifier_quote_style('"').build();
     let unparser = Unparser::new(&dialect);
     let mut steps = vec![];
     let mut namer = |name: String, plan: LogicalPlan| {
+        let plan = plan.transform_up(spell_null_equality)?.data;
         // The unparser names the columns of a SELECT list only if the plan ends in a projection.
         let columns = plan.schema().columns().into_iter().map(Expr::Column);
         let complete = matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Union(_));
@@ -25,6 +38,19 @@ pub fn sql(recognized: &Recognized, spec: &Spec) -> Result<String> {
         LogicalPlanBuilder::scan(name, Arc::new(table), None)?.build()
     };
     let rows = Lowering::new(recognized, spec, &recognized.inputs, &mut namer)?.rows()?;
-    let result = unparser.plan_to_sql(&recognized.finish.plan(rows, true)?)?;
+    let result = unparser.plan_to_sql(&recognized.finish.plan(rows, Producer::Foreign)?)?;
     Ok(format!("WITH\n{}\n{result}", steps.join(",\n")))
+}
+
+/// The unparser writes the keys of every join with `=`, so those in which NULL equals NULL go into its condition.
+fn spell_null_equality(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    match plan {
+        LogicalPlan::Join(join) if join.null_equality == NullEquality::NullEqualsNull => {
+            let keys = join.on.into_iter().map(|(left, right)| same(left, right));
+            let filter = keys.chain(join.filter).reduce(Expr::and);
+            Ok(Transformed::yes(LogicalPlan::Join(Join { on: vec![], filter, ..join })))
+        }
+        LogicalPlan::Join(join) if join.null_aware => not_impl_err!("NOT IN would be written as NOT EXISTS"),
+        other => Ok(Transformed::no(other)),
+    }
 }

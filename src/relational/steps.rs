@@ -126,7 +126,7 @@ impl<'a> Lowering<'a> {
         };
         let columns = task.slots.iter().zip(self.recognized.schema.fields()).map(|(slot, field)| {
             let value = match *slot {
-                Slot::Null => lit(ScalarValue::try_from(field.data_type())?),
+                Slot::Null => lit(ScalarValue::Null),
                 Slot::Var(var) => column(&plan, &var_name(var)),
                 Slot::Count { negated: false } => weight.clone(),
                 Slot::Count { negated: true } => -weight.clone(),

@@ -96,6 +96,6 @@ impl Lowering<'_> {
     }
 }
 
-fn same(left: Expr, right: Expr) -> Expr {
+pub fn same(left: Expr, right: Expr) -> Expr {
     binary_expr(left, Operator::IsNotDistinctFrom, right)
 }

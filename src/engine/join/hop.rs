@@ -74,10 +74,11 @@ impl Hop {
     /// Adds what `source` reaches to `target`, and returns the number of edges followed.
     pub fn push<W: Weight>(&self, source: u32, earlier: &[Table<W>], target: &mut Dense<W>) -> Result<usize> {
         let middles = match &self.origin {
-            Origin::Relation(trie) => neighbours(trie.adjacency(), source),
+            Origin::Relation(trie) => trie.neighbours(source),
             Origin::Stage(stage) => earlier[*stage].dense().codes(),
         };
         let (edges, mut work) = (self.edges.adjacency(), middles.len());
+        self.edges.warm(middles);
         for &middle in middles.iter().filter(|&&middle| self.admits(middle)) {
             let ends = neighbours(edges, middle);
             target.add_all(ends, W::ONE)?;

@@ -42,7 +42,8 @@ pub fn chained<W>(stages: &[Stage<W>]) -> Vec<bool> {
 
 /// What a stage costs for one block of sources.
 pub fn cost<W>(stage: &Stage<W>) -> f64 {
-    hop(stage).map_or(0.0, |hop| EDGE_COST * hop.edges.len() as f64 + CODE_COST * stage.domain as f64)
+    let steps = |hop: &Hop| hop.edges.len() + hop.edges.adjacency().0.len();
+    hop(stage).map_or(0.0, |hop| EDGE_COST * steps(hop) as f64 + CODE_COST * stage.domain as f64)
 }
 
 pub struct Lanes {
@@ -108,7 +109,7 @@ impl Lanes {
                 Origin::Relation(trie) => {
                     self.seeds.fill(NONE);
                     for (lane, &source) in sources.iter().enumerate() {
-                        for &middle in neighbours(trie.adjacency(), source) {
+                        for &middle in trie.neighbours(source) {
                             self.seeds[middle as usize].0[lane / 64] |= 1 << (lane % 64);
                         }
                     }

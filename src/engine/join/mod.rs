@@ -119,7 +119,7 @@ impl<'a, W: Weight> Pipeline<'a, W> {
     fn is_dense(&self, sources: &[u32]) -> Result<bool> {
         let chained = lanes::chained(&self.stages);
         let hops = || self.stages.iter().enumerate().filter(|(position, _)| chained[*position]);
-        if hops().next().is_none() || sources.is_empty() {
+        if hops().next().is_none() || sources.len() <= SAMPLE {
             return Ok(false);
         }
         let mut worker = Worker::new(self, |_: &Chunk<W>| Ok(()))?;

@@ -69,6 +69,8 @@ pub(super) struct Levels<'a, W> {
     pub constant: W,
     /// From this level on all output variables are bound, and the first witness ends the search.
     pub witness_from: usize,
+    /// Whether nothing but a sum is wanted of the last variable.
+    pub sums_last: bool,
     /// The number of trie levels, each of which has a slot for its current range.
     pub slots: usize,
     /// The predicates that the host decides, and the variables that they and the output need.
@@ -221,6 +223,7 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
         let batch_vars = self.bag.output | batch.iter().flat_map(|(_, args)| args.iter().copied()).collect();
         let scalars = self.bag.inputs.iter().filter_map(|f| if let Factor::Scalar(w) = f { Some(*w) } else { None });
         let levels = Levels {
+            sums_last: !self.bag.existential && levels.last().is_some_and(|last| !batch_vars.contains(last.var)),
             levels,
             constant: scalars.fold(W::ONE, W::mul),
             witness_from: if batch.is_empty() { witness_from } else { usize::MAX },

@@ -138,8 +138,18 @@ impl<'a, W: Weight> Walk<'a, W> {
     #[inline]
     fn bind_each(&mut self, depth: usize, codes: &[u32], weight: W) -> Result<bool> {
         let level = &self.levels.levels[depth];
-        if depth + 1 == self.levels.levels.len() && level.entries.is_empty() {
+        let is_last = depth + 1 == self.levels.levels.len();
+        if is_last && level.entries.is_empty() {
             return if codes.is_empty() { Ok(false) } else { self.emit_all(level.var, codes, weight).map(|()| true) };
+        }
+        if is_last && self.levels.sums_last {
+            let sum = self.sum(level, codes);
+            return if sum.is_zero() { Ok(false) } else { self.emit(weight.mul(sum)).map(|()| true) };
+        }
+        for check in &level.entries {
+            if let Check::Descend(_, Cursor { index, depth: 0, .. }) = check {
+                index.trie.warm(codes);
+            }
         }
         let mut found = false;
         for &code in codes {
@@ -152,6 +162,19 @@ impl<'a, W: Weight> Walk<'a, W> {
             }
         }
         Ok(found)
+    }
+
+    /// The total weight that a level's checks give to `codes`.
+    #[inline]
+    fn sum(&mut self, level: &Level<W>, codes: &[u32]) -> W {
+        if let [Check::Weigh(_, weights)] = &level.entries[..] {
+            let weights = &weights[..];
+            return codes.iter().fold(W::ZERO, |sum, &code| sum.add(weights[code as usize]));
+        }
+        codes.iter().fold(W::ZERO, |sum, &code| {
+            self.scratch.values[level.var] = code;
+            sum.add(self.enter(level, W::ONE).unwrap_or(W::ZERO))
+        })
     }
 
     fn bind_tuples(&mut self, depth: usize, table: &'a Table<W>, bound: VarSet, weight: W) -> Result<bool> {

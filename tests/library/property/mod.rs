@@ -47,6 +47,17 @@ fn session(random: &mut Rng, tables: &[Vec<Row>]) -> SessionContext {
     ctx
 }
 
+/// The rows that stock DataFusion gives for the SQL that a query is exported as, if that is the whole query.
+async fn exported(ctx: &SessionContext, query: &Select) -> Option<Result<Vec<String>, String>> {
+    if !query.keys.is_empty() || query.aggregates.len() != 1 {
+        return None;
+    }
+    let export = rows(ctx, &format!("SELECT sql FROM sharpcq_explain('{query}') LIMIT 1")).await.unwrap();
+    let export = export.first().filter(|export| *export != "NULL")?;
+    run(ctx, "SET sharpcq.enabled = false").await;
+    Some(rows(ctx, export).await.map_err(|error| error.to_string()))
+}
+
 /// Checks the queries of each seed. Of those in which DataFusion leaves a join, `share` must be rewritten.
 async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
     let seeds = std::env::var("SHARPCQ_SEEDS").map_or(0..usual, |seeds| {
@@ -76,6 +87,9 @@ async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
                         usize::from(plan.contains("SharpCountExec") && (share < 1.0 || !plan.contains("JoinExec")));
                 }
             }
+        }
+        if let Some(actual) = exported(&ctx, &query).await.filter(|actual| actual.as_ref() != Ok(&expected)) {
+            failures.push(format!("seed {seed}, exported: {sql}\n  expected {expected:?}\n  got {actual:?}"));
         }
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));

@@ -1,0 +1,140 @@
+//! The engine alone against nested loops. Without SQL to plan, this gets through far more shapes than other tests.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+
+use fastrand::Rng;
+use itertools::Itertools;
+
+use super::*;
+use crate::decompose::Limits;
+use crate::query::{Comparison, Condition, ExprId, Predicate, Query, Role, Test, VarId, examples};
+
+const DOMAIN: usize = 5;
+
+type Table = Vec<Vec<u32>>;
+type Groups = BTreeMap<Vec<u32>, u64>;
+
+struct Unlimited;
+
+impl Host for Unlimited {
+    fn reserve(&self, _: usize) -> Result<()> {
+        Ok(())
+    }
+
+    fn release(&self, _: usize) {}
+
+    fn is_cancelled(&self) -> bool {
+        false
+    }
+}
+
+fn random_query(random: &mut Rng) -> Query {
+    // Each atom hangs on an earlier variable, and brings new ones or closes a cycle.
+    let (atoms, cycles, mut vars) = (random.usize(2..7), random.usize(1..8), 1);
+    let atom = |_| {
+        let anchor = random.usize(..vars);
+        let others = (0..[0, 1, 1, 1, 1, 1, 2, 2, 3][random.usize(..9)]).map(|_| {
+            let is_new = vars < 8 && random.usize(..=cycles) > 0;
+            vars += usize::from(is_new);
+            if is_new { vars - 1 } else { random.usize(..vars) }
+        });
+        format!("r {anchor} {}", others.format(" "))
+    };
+    let mut query = examples::parse("", &(0..atoms).map(atom).join(","));
+    for variable in &mut query.variables {
+        variable.role = [Role::Existential, Role::Counted][random.usize(..2)];
+        variable.role = if random.usize(..7) == 0 { Role::Group } else { variable.role };
+        variable.not_null = random.bool();
+    }
+    let free = query.free();
+    query.atoms.iter_mut().for_each(|atom| atom.weighted = atom.vars().is_subset(free) && random.bool());
+    for _ in 0..random.usize(..4).saturating_sub(1) {
+        let [left, right] = [(); 2].map(|()| VarId(random.usize(..query.variables.len())));
+        let condition = match [Comparison::NotEqual, Comparison::Less, Comparison::Distinct].get(random.usize(..4)) {
+            Some(&comparison) => Condition::Codes(Test::Compare(left, comparison, right)),
+            None => Condition::Batch(ExprId(0), vec![left, right]),
+        };
+        query.predicates.push(Predicate { name: String::new(), condition });
+    }
+    query
+}
+
+/// In some tables the first column fixes the second.
+fn random_table(random: &mut Rng, arity: usize) -> Table {
+    let (values, keyed) = (random.u32(2..=DOMAIN as u32), arity > 1 && random.usize(..3) == 0);
+    let mut table: Table =
+        (0..random.usize(2..16)).map(|_| (0..arity).map(|_| random.u32(..values)).collect()).collect();
+    table.iter_mut().filter(|_| keyed).for_each(|row| row[1] = row[0] / 2);
+    table
+}
+
+/// The predicate that the host decides.
+fn passes(left: u32, right: u32) -> bool {
+    !(left + 2 * right).is_multiple_of(3)
+}
+
+fn nested_loops(query: &Query, tables: &[Table]) -> Groups {
+    let mut bindings = BTreeMap::from([(vec![None; query.variables.len()], 1)]);
+    for (atom, table) in query.atoms.iter().zip(tables) {
+        let rows = if atom.weighted { table.iter().collect_vec() } else { table.iter().unique().collect() };
+        for ((mut values, weight), row) in std::mem::take(&mut bindings).into_iter().cartesian_product(rows) {
+            if atom.terms.iter().zip(row).all(|(term, code)| values[term.var].get_or_insert(*code) == code) {
+                *bindings.entry(values).or_default() += weight;
+            }
+        }
+    }
+    let mut answers = BTreeSet::new();
+    for (values, weight) in bindings {
+        let code = |var: VarId| values[var].unwrap();
+        let holds = |predicate: &Predicate| match &predicate.condition {
+            Condition::Codes(test) => test.holds(&code),
+            Condition::Batch(_, args) => passes(code(args[0]), code(args[1])),
+        };
+        let has_null = query.vars().iter().any(|var| query.variables[var].not_null && code(var) == NULL);
+        if !has_null && query.predicates.iter().all(holds) {
+            let with = |role| query.with_role(role).iter().map(code).collect_vec();
+            answers.insert((with(Role::Group), with(Role::Counted), weight));
+        }
+    }
+    answers.into_iter().map(|(group, _, weight)| (group, weight)).into_grouping_map().sum().into_iter().collect()
+}
+
+fn engine(query: &Query, tables: &[Table], method: Method) -> Groups {
+    let cx = Context::new(Arc::new(Unlimited), 1);
+    let relations = query.atoms.iter().zip(tables).map(|(atom, table)| {
+        let columns = atom.terms.iter().map(|term| {
+            let codes = Buffer::collect(&cx, table.iter().map(|row| row[term.column])).unwrap();
+            let nullable = codes.contains(&NULL);
+            (term.var, Column::new(codes, DOMAIN, nullable))
+        });
+        Relation { columns: columns.collect(), len: table.len() }
+    });
+    let evaluator =
+        &|_, _: &[VarId], args: &[&[u32]]| Ok(args[0].iter().zip(args[1]).map(|(&a, &b)| passes(a, b)).collect());
+    let options = Options { method, limits: Limits { max_width: 16, max_degree: 1 + tables[0].len() % 5 } };
+    let groups = Mutex::new(Groups::new());
+    let sink = |chunk: &Chunk<Count>| {
+        for (row, count) in chunk.weights.iter().enumerate() {
+            let group = chunk.columns.iter().map(|codes| codes[row]).collect();
+            assert_eq!(groups.lock().unwrap().insert(group, count.0), None, "a group comes once");
+        }
+        Ok(())
+    };
+    count(&cx, &Input { query, tables: &relations.collect_vec(), weights: vec![], evaluator, options }, &sink).unwrap();
+    groups.into_inner().unwrap()
+}
+
+#[test]
+fn every_method_agrees_with_nested_loops() {
+    let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(3_000, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        let mut random = Rng::with_seed(seed);
+        let query = random_query(&mut random);
+        let tables = query.atoms.iter().map(|atom| random_table(&mut random, atom.terms.len())).collect_vec();
+        let expected = nested_loops(&query, &tables);
+        for method in [Method::Cheapest, Method::Structural, Method::Hybrid] {
+            assert_eq!(engine(&query, &tables, method), expected, "seed {seed}, {method:?}: {query:?}");
+        }
+    }
+}
