@@ -67,7 +67,9 @@ impl<W: Weight> Star<W> {
     pub fn classify(&self, cx: &Context, allowance: &Allowance) -> Result<Vec<Sets<W>>> {
         let (witness, (inner, relation)) = (self.witness.var, &self.inner);
         let holders = relation.trie(cx, &[witness, inner.var])?;
-        let refinement = || Refinement::new(cx, self, &holders, relation.column(inner.var).domain);
+        let weights =
+            Buffer::collect(cx, (0..relation.column(inner.var).domain).map(|code| inner.weight(code as u32)))?;
+        let refinement = || Refinement::new(cx, &self.witness, &holders, &weights);
         let Some((outer, own)) = &self.outer else {
             let mut refinement = refinement()?;
             refinement.classify(&holders.values[0], W::ONE, allowance)?;
@@ -98,9 +100,10 @@ struct Class<W> {
 
 struct Refinement<'a, W> {
     cx: &'a Context,
-    star: &'a Star<W>,
-    /// The inner values that have each witness.
+    witness: &'a Weighted<W>,
+    /// The inner values that have each witness, and their weights.
     holders: &'a Trie,
+    weights: &'a [W],
     /// The first is that of the empty set.
     classes: Buffer<Class<W>>,
     class_of: Buffer<u32>,
@@ -110,9 +113,9 @@ struct Refinement<'a, W> {
 }
 
 impl<'a, W: Weight> Refinement<'a, W> {
-    fn new(cx: &'a Context, star: &'a Star<W>, holders: &'a Trie, domain: usize) -> Result<Self> {
-        let (class_of, moved) = (Buffer::filled(cx, domain, 0)?, Buffer::filled(cx, domain + 1, 0)?);
-        Ok(Self { cx, star, holders, classes: Buffer::new(cx), class_of, moved, sets: Sets::new(cx) })
+    fn new(cx: &'a Context, witness: &'a Weighted<W>, holders: &'a Trie, weights: &'a [W]) -> Result<Self> {
+        let (class_of, moved) = (Buffer::filled(cx, weights.len(), 0)?, Buffer::filled(cx, weights.len() + 1, 0)?);
+        Ok(Self { cx, witness, holders, weights, classes: Buffer::new(cx), class_of, moved, sets: Sets::new(cx) })
     }
 
     /// Adds the subset of `witnesses` that each inner value has, at the value's weight times `factor`.
@@ -125,26 +128,31 @@ impl<'a, W: Weight> Refinement<'a, W> {
         self.classes.clear();
         self.classes.push(empty)?;
         let (class_of, moved, mut len) = (&mut self.class_of[..], &mut self.moved[..], 0);
-        for &witness in witnesses.iter().filter(|&&witness| !self.star.witness.weight(witness).is_zero()) {
+        for &witness in witnesses.iter().filter(|&&witness| !self.witness.weight(witness).is_zero()) {
             self.cx.check()?;
-            let first_new = self.classes.len() as u32;
-            for &value in self.holders.neighbours(witness) {
+            // Each class splits at most once, and only if one of its values has the witness.
+            let (values, first_new) = (self.holders.neighbours(witness), self.classes.len() as u32);
+            self.classes
+                .lengthen(first_new as usize + values.len().min(first_new as usize), Class { witness, ..empty })?;
+            let (classes, mut next) = (&mut self.classes[..], first_new);
+            for &value in values {
                 let parent = class_of[value as usize];
                 moved[len] = value;
                 len += usize::from(parent == 0);
-                if self.classes[parent as usize].child < first_new {
-                    self.classes[parent as usize].child = self.classes.len() as u32;
-                    self.classes.push(Class { parent, witness, ..empty })?;
+                if classes[parent as usize].child < first_new {
+                    (classes[parent as usize].child, classes[next as usize].parent) = (next, parent);
+                    next += 1;
                 }
-                class_of[value as usize] = self.classes[parent as usize].child;
+                class_of[value as usize] = classes[parent as usize].child;
             }
+            self.classes.truncate(next as usize);
         }
 
-        let (classes, inner) = (&mut self.classes[..], &self.star.inner.0);
+        let (classes, weights) = (&mut self.classes[..], self.weights);
         self.cx.strides(0..len, |part| {
             for &value in &moved[part] {
                 let class = &mut classes[std::mem::take(&mut class_of[value as usize]) as usize];
-                class.weight = class.weight.add(inner.weight(value));
+                class.weight = class.weight.add(weights[value as usize]);
             }
             Ok(())
         })?;

@@ -167,6 +167,9 @@ fn first_difference(columns: &[&[u32]], a: u32, b: u32) -> Option<usize> {
 /// A counting sort of `item(row)` by `keys`: the offset of each code's bucket, and the items.
 fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Result<(Buffer<u32>, Buffer<u32>)> {
     let codes = &keys.codes[..];
+    if codes.is_sorted() {
+        return delimit(cx, keys, item);
+    }
     let mut offsets = Buffer::filled(cx, keys.domain + 2, 0u32)?;
     let mut items = Buffer::filled(cx, codes.len(), 0)?;
     // Shifted by one, the running start of each bucket ends up as the start of the next.
@@ -185,6 +188,19 @@ fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Resul
         Ok(())
     })?;
     offsets.truncate(keys.domain + 1);
+    Ok((offsets, items))
+}
+
+/// The same for keys that are sorted already, whose runs would make each step of a counting sort wait for the last.
+fn delimit(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Result<(Buffer<u32>, Buffer<u32>)> {
+    let mut offsets = Buffer::filled(cx, keys.domain + 1, 0u32)?;
+    let (codes, ends, mut items) = (&keys.codes[..], &mut offsets[1..], Buffer::with_capacity(cx, keys.codes.len())?);
+    cx.strides(0..codes.len(), |rows| {
+        rows.clone().for_each(|row| ends[codes[row] as usize] = row as u32 + 1);
+        items.extend(rows.map(&item))
+    })?;
+    let mut last = 0;
+    ends.iter_mut().for_each(|end| (*end, last) = (last.max(*end), last.max(*end)));
     Ok((offsets, items))
 }
 

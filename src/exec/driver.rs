@@ -32,8 +32,10 @@ use crate::query::{ColumnId, Role, SourceId, VarId};
 
 /// The shares into which a pass that does not fit is split.
 const WAYS: u64 = 4;
-/// The most passes for one task.
-const MAX_PASSES: u64 = 1024;
+/// The most passes for one task. Each reads all inputs again, so large inputs get the lower number.
+const MAX_PASSES: (u64, u64) = (64, 1024);
+/// The rows that the passes beyond the lower number may read between them.
+const MAX_REREAD: u64 = 1 << 28;
 /// Tasks over fewer rows than this are too small to keep all threads busy, so they run side by side.
 const SMALL_TASK: usize = 500_000;
 
@@ -173,7 +175,9 @@ impl Driver {
             return Some(tasks.into_iter().map(|task| Pass { tasks: vec![task], shares: vec![] }).collect());
         }
         let (var, _) = self.splittable(pass, rows).into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
-        (pass.fraction() * WAYS <= MAX_PASSES).then(|| pass.split(var, WAYS).collect())
+        let total = rows.iter().flatten().sum::<usize>() as u64;
+        (pass.fraction() * WAYS <= (MAX_REREAD / total.max(1)).clamp(MAX_PASSES.0, MAX_PASSES.1))
+            .then(|| pass.split(var, WAYS).collect())
     }
 
     /// Nested values are left out: those that group together need not hash alike.

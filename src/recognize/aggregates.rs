@@ -116,9 +116,12 @@ impl Planner<'_> {
         for (expr, field) in self.aggregate.aggr_expr.iter().zip(&self.aggregate.schema.fields()[first..]) {
             let readings = self.read(expr, field.data_type(), split)?;
             deduplicates |= matches!(expr.clone().unalias(), Expr::AggregateFunction(call) if call.params.distinct);
-            streams |= readings.iter().any(|reading| !reading.request.streamed.is_empty());
+            let streamed = readings.iter().any(|reading| !reading.request.streamed.is_empty());
+            streams |= streamed;
             for (keys, stand_ins) in sets.iter().zip(&mut stand_ins) {
-                stand_ins.extend(self.add_tasks(keys, &readings, expr)?);
+                // The set without keys has its row even if the join is empty, and a task that streams values then has none.
+                let stand_in = self.add_tasks(keys, &readings, expr)?;
+                stand_ins.extend(stand_in.filter(|_| !(streamed && keys.columns.is_empty())));
             }
             finish.merges.extend(readings.into_iter().next().map(|reading| reading.merge));
         }

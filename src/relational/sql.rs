@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{NullEquality, Result, not_impl_err};
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, LogicalTableSource};
 use datafusion::sql::unparser::Unparser;
@@ -24,6 +24,16 @@ pub fn sql(recognized: &Recognized, spec: &Spec) -> Result<String> {
 }
 
 fn unparse(recognized: &Recognized, spec: &Spec) -> Result<String> {
+    // The unparser misplaces names and conditions in the joins that DataFusion's optimiser leaves, as opposed to ours.
+    let has_join = |plan: &LogicalPlan| {
+        let stop = |plan: &LogicalPlan| {
+            Ok(if let LogicalPlan::Join(_) = plan { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        };
+        plan.apply_with_subqueries(stop).is_ok_and(|outcome| outcome == TreeNodeRecursion::Stop)
+    };
+    if recognized.inputs.iter().any(has_join) {
+        return not_impl_err!("an atom has a join of its own");
+    }
     let dialect = CustomDialectBuilder::new().with_identifier_quote_style('"').build();
     let unparser = Unparser::new(&dialect);
     let mut steps = vec![];
@@ -50,7 +60,6 @@ fn spell_null_equality(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
             let filter = keys.chain(join.filter).reduce(Expr::and);
             Ok(Transformed::yes(LogicalPlan::Join(Join { on: vec![], filter, ..join })))
         }
-        LogicalPlan::Join(join) if join.null_aware => not_impl_err!("NOT IN would be written as NOT EXISTS"),
         other => Ok(Transformed::no(other)),
     }
 }

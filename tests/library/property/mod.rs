@@ -75,7 +75,9 @@ async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
             run(&ctx, &format!("SET sharpcq.strategy = '{strategy}'")).await;
             let actual = rows(&ctx, &sql).await.map_err(|error| error.to_string());
             if actual.as_ref() != Ok(&expected) {
-                failures.push(format!("seed {seed}, {strategy}: {sql}\n  expected {expected:?}\n  got {actual:?}"));
+                let plan = physical_plan(&ctx, &sql).await.unwrap_or_default();
+                failures
+                    .push(format!("seed {seed}, {strategy}: {sql}\n  expected {expected:?}\n  got {actual:?}\n{plan}"));
                 break;
             }
             if strategy == "structural" {
