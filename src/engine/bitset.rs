@@ -66,6 +66,19 @@ impl BitSet {
         self.words.iter_mut().zip(other.words.iter()).for_each(|(word, other)| *word |= other);
     }
 
+    /// A function from a code to the number of smaller ones in the set.
+    pub fn ranks(&self, cx: &Context) -> Result<impl Fn(u32) -> u32> {
+        let mut total = 0;
+        let add = |word: &u64| {
+            total += word.count_ones();
+            total - word.count_ones()
+        };
+        let before = Buffer::collect(cx, self.words.iter().map(add))?;
+        Ok(move |code: u32| {
+            before[code as usize / 64] + (self.words[code as usize / 64] & ((1 << (code % 64)) - 1)).count_ones()
+        })
+    }
+
     /// The codes in ascending order.
     pub fn codes(&self, cx: &Context) -> Result<Buffer<u32>> {
         let mut codes = Buffer::filled(cx, self.count(), 0)?;

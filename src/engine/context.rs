@@ -25,7 +25,7 @@ pub trait Host: Send + Sync {
 }
 
 /// The rows that a loop handles between two looks at the cancellation flag.
-pub(super) const STRIDE: usize = 1 << 16;
+pub const STRIDE: usize = 1 << 16;
 /// The least work, in rows or bindings, that repays starting a thread.
 const WORK_PER_THREAD: f64 = 40_000.0;
 

@@ -1,7 +1,7 @@
 //! The counting engine: relations of dense `u32` codes in, one weight for each group out.
 //!
 //! [`count`] reduces the atoms, measures them, chooses a decomposition, and evaluates it bottom up. A bag that one
-//! relation covers is a `scan`; any other is a worst-case optimal `join`. Promoted variables go through `witness`.
+//! relation covers is a `scan`; any other is a worst-case optimal `join`. Promoted variables go through `hybrid`.
 //!
 //! The engine is synchronous. It gets its threads, memory and cancellation from a [`Context`].
 
@@ -30,7 +30,7 @@ mod witness;
 pub use analyze::{Analysis, analyze};
 pub use bitset::BitSet;
 pub use column::{Column, NULL};
-pub use context::{Context, Error, Host, Result};
+pub use context::{Context, Error, Host, Result, STRIDE};
 pub use count::{BagReport, Input, Method, Options, Report, count};
 pub use evaluate::{Chunk, Evaluator};
 pub use factor::Relation;

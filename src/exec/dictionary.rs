@@ -9,21 +9,25 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use itertools::Itertools;
 
 use super::integers::{self, Integers, each, is_integer};
 use super::load::RawColumn;
-use crate::engine::{Buffer, Column, Context, Error, Lease, NULL, Result};
+use crate::engine::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Result, STRIDE};
 
 /// Integers become codes by subtraction if their range is at most this many times their number.
 const SPARSENESS: usize = 4;
+/// Up to this many times, a bit for each integer of the range still takes less memory and time than a hash table.
+const RANKED: usize = 128;
 /// A range up to this is narrow however few the values.
 const SMALL_RANGE: usize = 1 << 12;
 /// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
 const MAX_CODES: usize = (u32::MAX - 2) as usize;
 
 pub enum Dictionary {
-    /// Code 1 stands for `first`, code 2 for the next integer, and so on.
-    Offset { first: i64, len: usize, data_type: DataType },
+    /// Offset 1 stands for `first`, offset 2 for the next integer, and so on. A code is an offset, or if few of those
+    /// occur, a position in `offsets`.
+    Offset { first: i64, len: usize, offsets: Option<Buffer<u32>>, data_type: DataType },
     /// The value of each code.
     Values { values: ArrayRef, _lease: Lease },
 }
@@ -52,11 +56,13 @@ impl Dictionary {
         let rows: usize = columns.iter().map(RawColumn::len).sum();
         let nullable: Vec<bool> = columns.iter().map(|c| c.arrays.iter().any(|a| a.logical_null_count() > 0)).collect();
         let range = columns.iter().filter_map(|column| column.range).reduce(integers::widest).unwrap_or((0, 0));
-        let narrow = range.1.abs_diff(range.0) < (SPARSENESS * rows).clamp(SMALL_RANGE, MAX_CODES - 1) as u64;
-        let (dictionary, codes) = if is_integer(data_type) && narrow {
-            let codes = columns.into_iter().map(|column| subtract(cx, column, range.0)).collect::<Result<_>>()?;
+        let within = |times: usize| range.1.abs_diff(range.0) < (times * rows).clamp(SMALL_RANGE, MAX_CODES - 1) as u64;
+        let (dictionary, codes) = if is_integer(data_type) && within(RANKED) {
+            let mut codes: Vec<_> = columns.into_iter().map(|column| subtract(cx, column, range.0)).try_collect()?;
             let len = range.1.abs_diff(range.0) as usize + 2;
-            (Self::Offset { first: range.0, len, data_type: data_type.clone() }, codes)
+            let offsets = if within(SPARSENESS) { None } else { Some(close_gaps(cx, &mut codes, len)?) };
+            let len = offsets.as_ref().map_or(len, |offsets| offsets.len());
+            (Self::Offset { first: range.0, len, offsets, data_type: data_type.clone() }, codes)
         } else {
             intern(cx, columns, data_type, ordered)?
         };
@@ -75,8 +81,9 @@ impl Dictionary {
 
     pub fn decode(&self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef> {
         let values = match self {
-            Self::Offset { first, data_type, .. } => {
-                let values = codes.iter().map(|&code| first.wrapping_add(i64::from(code.max(1)) - 1)).collect();
+            Self::Offset { first, offsets, data_type, .. } => {
+                let offset = |code: u32| offsets.as_ref().map_or(code, |offsets| offsets[code as usize]);
+                let values = codes.iter().map(|&code| first.wrapping_add(i64::from(offset(code).max(1)) - 1)).collect();
                 let nulls =
                     codes.contains(&NULL).then(|| codes.iter().map(|&code| code != NULL).collect::<NullBuffer>());
                 integers::restore(Int64Array::new(values, nulls), data_type)?
@@ -104,6 +111,23 @@ fn subtract(cx: &Context, column: RawColumn, first: i64) -> Result<Buffer<u32>> 
         Ok(())
     })?;
     Ok(codes)
+}
+
+/// Renumbers codes below `domain` by their rank among those that occur, and returns the old code of each new one.
+fn close_gaps(cx: &Context, columns: &mut [Buffer<u32>], domain: usize) -> Result<Buffer<u32>> {
+    let mut seen = BitSet::new(cx, domain)?;
+    seen.insert(NULL);
+    for part in columns.iter().flat_map(|codes| codes.chunks(STRIDE)) {
+        cx.check()?;
+        part.iter().for_each(|&code| _ = seen.insert(code));
+    }
+    let rank = seen.ranks(cx)?;
+    let parts = columns.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)).collect_vec();
+    cx.map((parts.len() * STRIDE) as f64 / 4.0, parts, |part| {
+        part.iter_mut().for_each(|code| *code = rank(*code));
+        cx.check()
+    })?;
+    seen.codes(cx)
 }
 
 /// Numbers the values with the hash table of DataFusion's GROUP BY, so that the same values are equal here as there.
@@ -140,7 +164,7 @@ fn intern(
         let order = sort_to_indices(&values, None, None)?;
         let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
         order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
-        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(1 << 16)) {
+        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)) {
             cx.check()?;
             part.iter_mut().for_each(|code| *code = ranks[*code as usize]);
         }

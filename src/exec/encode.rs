@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 
 use super::HostExpr;
@@ -40,6 +41,8 @@ struct Domains {
     parents: BTreeMap<Origin, Origin>,
     /// Columns whose codes must ascend with their values.
     ordered: Vec<Origin>,
+    /// Columns of which more matters than whether they are NULL.
+    valued: Vec<Origin>,
 }
 
 impl Domains {
@@ -47,6 +50,7 @@ impl Domains {
         let mut domains = Self::default();
         for query in queries {
             let origin = |var| plan.origin_of(query, var);
+            domains.valued.extend(query.valued().iter().map(origin));
             for atom in &query.atoms {
                 atom.terms
                     .iter()
@@ -67,7 +71,8 @@ impl Domains {
         for table in plan.tables.values() {
             if let Some(padding) = &table.padding {
                 padding.keys().for_each(|(_, own, theirs)| {
-                    domains.unite((table.source, own), plan.origin(padding.anchor, theirs))
+                    domains.unite((table.source, own), plan.origin(padding.anchor, theirs));
+                    domains.valued.push((table.source, own));
                 });
             }
         }
@@ -136,8 +141,13 @@ impl<'a> Database<'a> {
         }
         let lens: Vec<usize> = parts.into_iter().map(|part| part.rows).collect();
         let encoded = cx.map(work, jobs, |(root, members, columns, data_type)| {
-            let ordered = domains.ordered.iter().any(|&origin| domains.root(origin) == root);
-            let (dictionary, columns) = Dictionary::encode(cx, columns, &data_type, ordered)?;
+            let has = |origins: &[Origin]| origins.iter().any(|&origin| domains.root(origin) == root);
+            let (dictionary, columns) = match has(&domains.valued) {
+                true => Dictionary::encode(cx, columns, &data_type, has(&domains.ordered))?,
+                false => {
+                    Dictionary::encode(cx, columns.iter().map(RawColumn::presence).collect(), &DataType::Int32, false)?
+                }
+            };
             Ok(((root, dictionary), members.into_iter().zip(columns)))
         })?;
         let (dictionaries, columns): (_, Vec<_>) = encoded.into_iter().unzip();

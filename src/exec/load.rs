@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int32Array, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::runtime::{JoinSet, SpawnedTask};
@@ -38,6 +39,14 @@ impl RawColumn {
     pub fn of(array: ArrayRef) -> Result<Self> {
         let range = if is_integer(plain_type(array.data_type())) { Integers::new(&array)?.range() } else { None };
         Ok(Self { arrays: vec![array], range, leases: vec![] })
+    }
+
+    /// A column of zeros that is NULL where this one is. It takes no memory of its own to speak of.
+    pub fn presence(&self) -> Self {
+        let zeros = ScalarBuffer::from(vec![0; self.arrays.iter().map(|array| array.len()).max().unwrap_or(0)]);
+        let blank =
+            |array: &ArrayRef| Arc::new(Int32Array::new(zeros.slice(0, array.len()), array.logical_nulls())) as _;
+        Self { arrays: self.arrays.iter().map(blank).collect(), range: Some((0, 0)), leases: vec![] }
     }
 
     pub fn len(&self) -> usize {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::Session;
+use datafusion::common::stats::Precision;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_plan::filter::FilterExec;
@@ -19,6 +20,9 @@ use crate::exec::{HostExpr, SharpCountExec};
 use crate::plan::{CountPlan, Spec};
 use crate::query::{Atom, Query, VarSet};
 use crate::recognize::{Recognized, is_repeatable};
+
+/// A semi join tries its condition on every match of a key. Up to this many, that costs little.
+const FEW_MATCHES: f64 = 8.0;
 
 pub enum Choice {
     /// With the reason.
@@ -69,8 +73,8 @@ pub async fn choose(
         Choice::Relational("forced by sharpcq.strategy".into())
     } else if settings.strategy != Strategy::Auto {
         Choice::Count
-    } else if !recognized.counts && is_plain_join(&spec.plan, &inputs, &statistics)? {
-        Choice::Stock("values are aggregated over joins that, by their statistics, are on keys".into())
+    } else if !recognized.always_gains && is_plain_join(&spec.plan, &inputs, &statistics)? {
+        Choice::Stock("by their statistics the joins are on keys, and so multiply no rows".into())
     } else if spec.shared
         && inputs.iter().any(|input| cluster::is_large(input, session.config()))
         && tasks().all(|task| spec.structural(task).root.is_linear())
@@ -99,29 +103,30 @@ fn excess_width(spec: &Spec, task: usize, strategy: Strategy) -> Option<usize> {
     Some(plan.decomposition.width(&graph)).filter(|&width| width > limits.max_width)
 }
 
-/// Whether values are aggregated over a join that is no larger than its largest table. A hash join streams that table
+/// Whether the join is no larger than its largest table. A hash join streams that table
 /// past the others once, whereas we would encode it, and pass over it for each aggregate.
 fn is_plain_join(plan: &CountPlan, inputs: &[Arc<dyn ExecutionPlan>], statistics: &[Arc<Statistics>]) -> Result<bool> {
     let rows: Vec<_> = inputs.iter().map(unfiltered_rows).try_collect()?;
-    let may_be_key = |query: &Query, atom: &Atom, key: VarSet| {
-        let declared = query.dependencies.iter().any(|d| d.from.is_subset(key) && atom.vars() == d.to);
+    let fan_out = |query: &Query, atom: &Atom, key: VarSet| {
+        if query.dependencies.iter().any(|d| d.from.is_subset(key) && d.key_of == Some(atom.table)) {
+            return Some(1.0);
+        }
         // The table of an atom that the core dropped may be gone.
-        let Some(source) = plan.tables.get(&atom.table).map(|table| table.source) else { return declared };
+        let source = plan.tables.get(&atom.table)?.source;
         let values = atom.terms.iter().filter(|term| key.contains(term.var)).map(|term| {
             let column = &statistics[source.0].column_statistics[plan.origin(atom.table, term.column).1.0];
-            let range =
-                || column.max_value.get_value()?.distance(column.min_value.get_value()?).map(|span| span as f64 + 1.0);
-            column
-                .distinct_count
-                .is_exact()
-                .and_then(|exact| column.distinct_count.get_value().filter(|_| exact))
-                .map(|&n| n as f64)
-                .or_else(range)
+            match column.distinct_count {
+                Precision::Exact(values) => Some(values as f64),
+                _ => Some(column.max_value.get_value()?.distance(column.min_value.get_value()?)? as f64 + 1.0),
+            }
         });
-        declared
-            || values.product::<Option<f64>>().zip(rows[source]).is_some_and(|(values, rows)| values >= rows as f64)
+        Some(rows[source]? as f64 / values.product::<Option<f64>>()?)
     };
-    Ok(plan.tasks.iter().all(|task| is_snowflake(&task.written, may_be_key)))
+    let at_most = |query: &Query, atom: &Atom, key, limit| fan_out(query, atom, key).is_some_and(|rows| rows <= limit);
+    Ok(plan
+        .tasks
+        .iter()
+        .all(|task| is_snowflake(&task.written, |atom, key, limit| at_most(&task.written, atom, key, limit))))
 }
 
 /// The rows of an input before its filters: a filter leaves as many duplicates in each key as it likes.
@@ -132,17 +137,28 @@ fn unfiltered_rows(mut plan: &Arc<dyn ExecutionPlan>) -> Result<Option<usize>> {
     Ok(statistics(plan)?.num_rows.get_value().copied())
 }
 
-/// Whether from some atom all others are reached through their keys.
-fn is_snowflake(query: &Query, may_be_key: impl Fn(&Query, &Atom, VarSet) -> bool) -> bool {
+/// Whether from some atom all others are reached through their keys, given whether an atom appears to have at most so
+/// many rows for each value of some variables.
+fn is_snowflake(query: &Query, has_at_most: impl Fn(&Atom, VarSet, f64) -> bool) -> bool {
     // A table that is joined to itself is a graph, whatever the range of its ids suggests.
     let joins_itself = |(a, b): (&Atom, &Atom)| a.symbol.relation == b.symbol.relation && a.vars().meets(b.vars());
+    // Where rows count, an atom without weight is semi-joined, unless it hangs on another such atom.
+    let counted: VarSet = query.atoms.iter().filter(|atom| atom.weighted).map(Atom::vars).collect();
+    let is_filter = |atom: &&Atom| {
+        let mut others = query.atoms.iter().filter(|other| other.table != atom.table);
+        let is_semi = !atom.weighted
+            && !counted.is_empty()
+            && others.all(|other| (other.vars() & atom.vars()).is_subset(counted));
+        let is_tested = query.predicates.iter().any(|predicate| predicate.vars().meets(atom.vars() - counted));
+        is_semi && (!is_tested || has_at_most(atom, atom.vars() & counted, FEW_MATCHES))
+    };
+    let atoms = query.atoms.iter().filter(|atom| !is_filter(atom));
     let reaches_all = |root: &Atom| {
-        let (mut bound, mut open) =
-            (root.vars(), query.atoms.iter().filter(|atom| atom.table != root.table).collect_vec());
-        while let Some(next) = open.iter().position(|atom| may_be_key(query, atom, atom.vars() & bound)) {
+        let (mut bound, mut open) = (root.vars(), atoms.clone().filter(|atom| atom.table != root.table).collect_vec());
+        while let Some(next) = open.iter().position(|atom| has_at_most(atom, atom.vars() & bound, 1.0)) {
             bound |= open.swap_remove(next).vars();
         }
         open.is_empty()
     };
-    !query.atoms.iter().tuple_combinations().any(joins_itself) && query.atoms.iter().any(reaches_all)
+    !atoms.clone().tuple_combinations().any(joins_itself) && atoms.clone().any(reaches_all)
 }

@@ -22,7 +22,7 @@ use super::{Rewriter, SharpPlanner, optimized, plan_views};
 use crate::config::Settings;
 use crate::exec::{SharpCountExec, analyze};
 use crate::explain::{Row, SCHEMA, Verdict, to_batch};
-use crate::recognize::{Declined, reads_work_table, recognize};
+use crate::recognize::{Declined, Limited, reads_work_table, recognize};
 use crate::relational;
 
 #[derive(Debug)]
@@ -98,10 +98,11 @@ impl Analysis {
         let rewriter = Rewriter { planner: self.planner.clone(), views: plan_views(state).await.into() };
         let mut plans = VecDeque::from([self.plan.clone()]);
         while let Some(plan) = plans.pop_front() {
-            let mut found = vec![];
+            let (mut found, mut limited) = (vec![], Limited::default());
             plan.apply_with_subqueries(|plan| {
+                let is_limited = limited.enter(plan);
                 let LogicalPlan::Aggregate(aggregate) = plan else { return Ok(TreeNodeRecursion::Continue) };
-                let recognized = recognize(aggregate, &rewriter.views);
+                let recognized = recognize(aggregate, &rewriter.views, is_limited);
                 let next = if recognized.is_ok() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
                 // DataFusion makes two aggregates of one distinct count, and the inner one speaks for both.
                 if recognized.is_ok() || !matches!(*aggregate.input, LogicalPlan::Aggregate(_)) {

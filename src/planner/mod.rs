@@ -28,7 +28,7 @@ use self::table::CountTable;
 use self::unoptimized::Unoptimized;
 use crate::config::Settings;
 use crate::exec::SharpCountExec;
-use crate::recognize::{ViewPlan, is_over_join, recognize};
+use crate::recognize::{Limited, ViewPlan, is_over_join, recognize};
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -80,9 +80,11 @@ struct Rewriter {
 impl Rewriter {
     /// Replaces the topmost aggregates that are recognised. Those below them are seen when their inputs are planned.
     fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let mut limited = Limited::default();
         let replaced = plan.transform_down_with_subqueries(|plan| {
+            let is_limited = limited.enter(&plan);
             let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-            match is_over_join(aggregate).then(|| recognize(aggregate, &self.views)) {
+            match is_over_join(aggregate).then(|| recognize(aggregate, &self.views, is_limited)) {
                 Some(Ok(recognized)) => Ok(Transformed::yes(CountTable::scan(self.clone(), aggregate, recognized)?)),
                 Some(Err(declined)) => {
                     tracing::debug!(reason = declined.0, "left to DataFusion");

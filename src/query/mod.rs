@@ -106,6 +106,8 @@ impl Measure {
 pub struct Dependency {
     pub from: VarSet,
     pub to: VarSet,
+    /// The table in which `from` is unique, if it is a key.
+    pub key_of: Option<TableId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -141,18 +143,31 @@ impl Query {
 
     /// The variables that something other than an atom refers to.
     pub fn pinned(&self) -> VarSet {
-        self.free() | self.predicates.iter().map(Predicate::vars).collect() | self.measure.var().into_iter().collect()
+        self.free() | self.tested()
     }
 
-    /// The hypergraph, without the existential variables that one atom has to itself: a projection removes those.
-    pub fn hypergraph(&self) -> Hypergraph {
-        let (mut seen, mut kept) = (VarSet::EMPTY, self.pinned());
-        for vars in self.atoms.iter().map(Atom::vars) {
-            kept |= seen & vars;
-            seen |= vars;
+    fn tested(&self) -> VarSet {
+        self.predicates.iter().map(Predicate::vars).chain(self.measure.var().map(VarSet::of)).collect()
+    }
+
+    /// The variables whose values matter. Of the others, which one atom has to itself, at most NULL does: an existential
+    /// one is projected away, and a weighted atom counts its rows whatever they hold.
+    pub fn valued(&self) -> VarSet {
+        let weighted: VarSet = self.atoms.iter().filter(|atom| atom.weighted).map(Atom::vars).collect();
+        let (mut seen, mut valued) =
+            (VarSet::EMPTY, self.tested() | (self.free() - weighted) | self.with_role(Role::Group));
+        for term in self.atoms.iter().flat_map(|atom| &atom.terms) {
+            valued |= seen & VarSet::of(term.var);
+            seen = seen.with(term.var);
         }
+        valued | self.multipliers.iter().copied().collect()
+    }
+
+    /// The hypergraph of the variables whose values matter.
+    pub fn hypergraph(&self) -> Hypergraph {
+        let kept = self.valued();
         let mut graph = self.full_hypergraph();
-        graph.atoms.iter_mut().for_each(|vars| *vars = *vars & kept);
+        graph.atoms.iter_mut().chain([&mut graph.counted]).for_each(|vars| *vars = *vars & kept);
         if matches!(self.measure, Measure::Min(_) | Measure::Max(_)) {
             // An extreme is the same however often a value is seen, so there are no duplicates to remove.
             graph.counted = kept - graph.group;

@@ -32,7 +32,7 @@ const MAX_TASKS: usize = 512;
 /// Steps for finding the cores of all queries of one aggregate.
 const CORE_BUDGET: usize = 300_000;
 
-pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan]) -> Result<Recognized> {
+pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) -> Result<Recognized> {
     if !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).all(is_movable) {
         return decline("a group key or an aggregate has a volatile function, or a subquery that is not decorrelated");
     }
@@ -62,10 +62,14 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan]) -> Result<Recognized
         budget: Budget::new(CORE_BUDGET),
     };
     let (finish, counts) = planner.plan()?;
+    // On joins that multiply no rows, counting still beats a hash join. It does not if a join over distinct values
+    // reads tables once more, or if a stock DISTINCT could stop at a LIMIT.
+    let stops_early = is_limited && aggregate.aggr_expr.is_empty();
+    let always_gains = (counts && flattener.derived == 0 && !stops_early) || planner.avoids_the_whole_join();
     let Planner { sources, columns, mut tasks, .. } = planner;
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
     let (plan, inputs, exprs) = sources.finish(tasks)?;
-    Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, counts, notes })
+    Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, always_gains, notes })
 }
 
 /// The keys of each set that a ROLLUP, a CUBE or GROUPING SETS stands for.
@@ -105,7 +109,7 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// Makes the tasks, and says how to merge their rows and whether the aggregate [counts](Recognized::counts).
+    /// Makes the tasks, and says how to merge their rows and whether it only counts or removes duplicates.
     fn plan(&mut self) -> Result<(Finish, bool)> {
         let (sets, mut finish) = self.groups()?;
         let split = matches!(finish.grouping, Grouping::Computed { .. });
@@ -138,6 +142,12 @@ impl Planner<'_> {
         finish.is_single = self.tasks.len() == 1 && !split && !streams;
         let only_counts = finish.merges.iter().all(|merge| matches!(merge, Merge::Count { .. }));
         Ok((finish, deduplicates || only_counts))
+    }
+
+    /// Whether each task can do without one of the outer joins.
+    fn avoids_the_whole_join(&self) -> bool {
+        let reads = |task: &Task, leaf: usize| task.written.atoms.iter().any(|atom| atom.table == TableId(leaf));
+        self.bodies.iter().any(|body| !self.tasks.iter().any(|task| body.leaves.iter().all(|&leaf| reads(task, leaf))))
     }
 
     fn in_branches(&self, expr: &Expr) -> Result<Vec<Expr>> {

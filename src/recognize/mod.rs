@@ -47,8 +47,8 @@ pub struct Recognized {
     /// The schema of the rows that the tasks give.
     pub schema: SchemaRef,
     pub finish: Finish,
-    /// Whether the aggregate removes duplicates or does nothing but count, as opposed to summing or comparing values.
-    pub counts: bool,
+    /// Whether the rewrite is worth it whatever the statistics say about the joins.
+    pub always_gains: bool,
     /// What a user should know about how the query was read.
     pub notes: Vec<String>,
 }
@@ -74,9 +74,24 @@ pub fn is_over_join(aggregate: &Aggregate) -> bool {
     aggregate.input.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap_or(false)
 }
 
-pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan]) -> Result<Recognized> {
+/// Follows a walk down a plan, and knows whether a LIMIT ends the current node's output early.
+#[derive(Default)]
+pub struct Limited(bool);
+
+impl Limited {
+    pub fn enter(&mut self, plan: &LogicalPlan) -> bool {
+        let below = match plan {
+            LogicalPlan::Limit(limit) => limit.fetch.is_some(),
+            LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => self.0,
+            _ => false,
+        };
+        std::mem::replace(&mut self.0, below)
+    }
+}
+
+pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) -> Result<Recognized> {
     let _span = tracing::debug_span!("recognize").entered();
     let unstacked = unstack::unstack(aggregate);
     let aggregate = unstacked.as_ref().unwrap_or(aggregate);
-    aggregates::recognize(aggregate, views)
+    aggregates::recognize(aggregate, views, is_limited)
 }

@@ -278,7 +278,8 @@ impl<'a> QueryBuilder<'a> {
                     DependencyKind::Multi => declared.target_indices.iter().filter_map(var_of).collect(),
                 };
                 let from = declared.source_indices.iter().map(var_of).collect::<Option<_>>();
-                dependencies.extend(from.map(|from| Dependency { from, to }));
+                let key_of = (declared.mode == DependencyKind::Single).then_some(atom.table);
+                dependencies.extend(from.map(|from| Dependency { from, to, key_of }));
             }
             atoms.push(atom);
         }

@@ -38,6 +38,7 @@ async fn a_sparse_graph() {
     let queries = [
         "SELECT COUNT(DISTINCT (a.src, b.dst)) FROM e a JOIN e b ON a.dst = b.src",
         "SELECT COUNT(*), MIN(c.dst), SUM(a.src) FROM e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src",
+        "SELECT a.id, COUNT(b.kind), MAX(NULLIF(b.id, 37)) FROM few a LEFT JOIN few b ON b.id = a.id * 2 GROUP BY 1",
         "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few JOIN e ON src = id GROUP BY kind",
         "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few LEFT JOIN e ON src = id + 140000 GROUP BY kind",
     ];

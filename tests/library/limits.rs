@@ -32,11 +32,12 @@ async fn limited(memory: usize, disk: DiskManagerBuilder) -> SessionContext {
     ctx
 }
 
-fn assert_nothing_left(ctx: &SessionContext) {
+/// The tasks of a query that has failed are dropped in the background.
+async fn assert_nothing_left(ctx: &SessionContext) {
     let runtime = ctx.runtime_env();
-    assert_eq!((runtime.memory_pool.reserved(), runtime.disk_manager.used_disk_space()), (0, 0));
-    let files = runtime.disk_manager.temp_dir_paths().into_iter().flat_map(|folder| folder.read_dir().unwrap());
-    assert_eq!(files.count(), 0);
+    let files = || runtime.disk_manager.temp_dir_paths().into_iter().flat_map(|folder| folder.read_dir().unwrap());
+    until(|| (runtime.memory_pool.reserved(), runtime.disk_manager.used_disk_space(), files().count()) == (0, 0, 0))
+        .await;
 }
 
 fn is_exhausted(error: &DataFusionError) -> bool {
@@ -67,7 +68,7 @@ async fn inputs_that_do_not_fit_are_spilled_and_split() {
         rows(&ctx, report).await.unwrap(),
         ["0 33334 66668 49999", "1 33333 66666 49998", "2 33333 66666 49999"]
     );
-    assert_nothing_left(&ctx);
+    assert_nothing_left(&ctx).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -75,15 +76,14 @@ async fn what_the_stock_plan_can_stream_does_not_fail() {
     let ctx = limited(1 << 20, DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled)).await;
     run(&ctx, "CREATE TABLE few AS VALUES (0), (1), (2), (3)").await;
     assert_eq!(text(&ctx, "SELECT COUNT(*) FROM few JOIN a ON column1 = k % 4").await, "200000");
-    assert_nothing_left(&ctx);
+    assert_nothing_left(&ctx).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn too_little_memory_is_an_error_that_leaves_nothing() {
     let ctx = limited(20_000, DiskManagerBuilder::default()).await;
     assert!(is_exhausted(&rows(&ctx, PAIRS).await.unwrap_err()));
-    until(|| ctx.runtime_env().memory_pool.reserved() == 0).await;
-    assert_nothing_left(&ctx);
+    assert_nothing_left(&ctx).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -91,7 +91,7 @@ async fn a_full_disk_is_that_error() {
     let ctx = limited(3 << 20, DiskManagerBuilder::default().with_max_temp_directory_size(200_000)).await;
     let error = rows(&ctx, PAIRS).await.unwrap_err();
     assert!(error.to_string().contains("disk space"), "{error}");
-    assert_nothing_left(&ctx);
+    assert_nothing_left(&ctx).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -99,7 +99,7 @@ async fn an_input_that_fails_midway_is_that_error() {
     let ctx = limited(3 << 20, DiskManagerBuilder::default()).await;
     let sql = "SELECT COUNT(DISTINCT x, z) FROM a JOIN (SELECT k, 1 / (k - 150000) AS z FROM b) USING (k)";
     assert!(rows(&ctx, sql).await.unwrap_err().to_string().contains("Divide by zero"));
-    assert_nothing_left(&ctx);
+    assert_nothing_left(&ctx).await;
 }
 
 #[tokio::test(flavor = "current_thread")]
