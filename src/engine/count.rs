@@ -1,6 +1,6 @@
 //! From loaded atoms to weighted groups: reduce, measure, choose a decomposition, and evaluate it.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -138,17 +138,18 @@ impl Solver<'_> {
         };
 
         let Structural { decomposition, cut_short, .. } = plan;
-        let mut rewriter = Rewriter {
+        let rewriter = Rewriter {
             solver: self,
             problem: &problem,
             decomposition: &decomposition,
             promoted,
             allowance: Allowance::new((OVERRUN * cost).min(alternative / 2.0)),
-            gave_up: false,
-            reports: vec![],
+            gave_up: Default::default(),
+            reports: Default::default(),
         };
         let mut rest = Problem { group: problem.group, ..rewriter.rewrite(decomposition.root())? };
-        let (changed_plan, mut bags, start) = (rewriter.gave_up, rewriter.reports, Instant::now());
+        let (changed_plan, start) = (rewriter.gave_up.into_inner(), Instant::now());
+        let mut bags = rewriter.reports.into_inner().unwrap_or_else(PoisonError::into_inner);
         let plan = self.plan(&mut rest)?.plan;
         let mut evaluation = Evaluation { env: self.env, problem: &rest, reports: vec![] };
         evaluation.stream(&plan.root, &order, sink)?;

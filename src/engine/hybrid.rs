@@ -5,6 +5,8 @@
 //! is solved structurally. Since it is a valid query after every rewrite, the rewriting can stop at any point: when
 //! witness sets multiply beyond the allowance, the structural plan takes over from there.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 use super::count::Solver;
@@ -21,55 +23,73 @@ pub(super) struct Rewriter<'a, W> {
     pub decomposition: &'a Decomposition,
     pub promoted: VarSet,
     pub allowance: Allowance,
-    pub gave_up: bool,
-    pub reports: Vec<(BagId, BagReport)>,
+    pub gave_up: AtomicBool,
+    pub reports: Mutex<Vec<(BagId, BagReport)>>,
 }
 
 impl<'a, W: Weight> Rewriter<'a, W> {
     /// Factors and conditions that can stand in for those of the subtree at `id`.
-    pub fn rewrite(&mut self, id: BagId) -> Result<Problem<'a, W>> {
-        let (problem, bag) = (self.problem, &self.decomposition.bags[id]);
+    pub fn rewrite(&self, id: BagId) -> Result<Problem<'a, W>> {
+        let (problem, bags) = (self.problem, &self.decomposition.bags);
+        let bag = &bags[id];
         let mut own = Problem {
             factors: bag.atoms.iter().map(|&atom| problem.factors[atom].clone()).collect(),
             conditions: bag.predicates.iter().map(|&predicate| problem.conditions[predicate]).collect(),
             group: bag.separator,
             counted: problem.counted,
         };
-        let hybrid = bag.role == Role::Counted && bag.vars.meets(self.promoted);
-        let mut classed = vec![];
+        let has_witnesses = |role, vars: VarSet| role == Role::Counted && vars.meets(self.promoted);
+        if !has_witnesses(bag.role, bag.vars) {
+            bag.children.iter().try_for_each(|&child| self.rewrite(child).map(|below| own.absorb(below)))?;
+            return Ok(own);
+        }
+        let (mut classed, mut unpaired) = (vec![], vec![]);
         for &child in &bag.children {
-            let (below, start) = (self.rewrite(child)?, Instant::now());
-            let is_classed = self.decomposition.bags[child].role == Role::Counted && below.group.meets(self.promoted);
-            if !hybrid {
-                own.absorb(below);
-            } else if is_classed || self.gave_up || !below.is_closed() {
-                classed.push(below);
+            if has_witnesses(bags[child].role, bags[child].separator) {
+                classed.push(child);
+                continue;
+            }
+            let below = self.rewrite(child)?;
+            if self.gave_up.load(Ordering::Relaxed) || !below.is_closed() {
+                unpaired.push(below);
             } else {
-                let message = self.solver.message(below)?;
-                self.report(child, start, &message);
+                let message = self.timed(child, || self.solver.message(below))?;
+                self.report(
+                    child,
+                    BagReport { rows: message.len() as u64, bytes: message.bytes(), ..Default::default() },
+                );
                 own.factors.push(message);
             }
         }
-        if !hybrid {
-            return Ok(own);
-        }
 
         // The last pairing is left to the structural solver if no witnesses go on to the parent.
-        let (start, last) = (Instant::now(), usize::from(!bag.separator.meets(self.promoted)));
-        while classed.len() >= last {
-            let needed = bag.separator | classed.iter().map(Problem::mentioned).collect();
-            own = self.collapse(own, needed & bag.vars)?;
-            let Some(next) = classed.pop() else { break };
+        let (last, left) = (usize::from(!bag.separator.meets(self.promoted)), classed.len() + unpaired.len());
+        let needed =
+            |unpaired: &[Problem<W>]| bag.separator | (bag.vars & unpaired.iter().map(Problem::mentioned).collect());
+        let shared = needed(&unpaired) | classed.iter().map(|&child| bags[child].separator).collect();
+        let work = own.factors.iter().map(|factor| 2.0 * factor.len() as f64).sum();
+        let jobs = std::iter::once(None).chain(classed.into_iter().map(Some)).collect();
+        let mut parts = self.solver.env.cx.map(work, jobs, |job| match job {
+            Some(child) => self.rewrite(child),
+            None if left >= last => self.timed(id, || self.collapse(own.clone(), shared)),
+            None => Ok(own.clone()),
+        })?;
+        let mut own = parts.remove(0);
+        unpaired.extend(parts);
+        while let Some(next) = unpaired.pop() {
             own.absorb(next);
+            if unpaired.len() >= last {
+                own = self.timed(id, || self.collapse(own, needed(&unpaired)))?;
+            }
         }
         if let Some(largest) = own.factors.iter().max_by_key(|factor| factor.len()) {
-            self.report(id, start, largest);
+            self.report(id, BagReport { rows: largest.len() as u64, bytes: largest.bytes(), ..Default::default() });
         }
         Ok(own)
     }
 
     /// Replaces the free variables of `problem` that are not `needed` by one class variable.
-    fn collapse(&mut self, problem: Problem<'a, W>, needed: VarSet) -> Result<Problem<'a, W>> {
+    fn collapse(&self, problem: Problem<'a, W>, needed: VarSet) -> Result<Problem<'a, W>> {
         let stays = |factor: &Factor<W>| factor.is_weighted() && factor.vars().is_subset(needed);
         let (mut factors, inner): (Vec<_>, Vec<_>) = problem.factors.iter().cloned().partition(stays);
         let vars: VarSet = inner.iter().map(Factor::vars).collect();
@@ -79,7 +99,11 @@ impl<'a, W: Weight> Rewriter<'a, W> {
         let collapsed = (vars & problem.counted) - kept;
         // A class has one weight, so weights must not depend on the free variables among its witnesses.
         let weighs_witnesses = inner.iter().any(|factor| factor.is_weighted() && factor.vars().meets(kept));
-        if self.gave_up || collapsed.is_empty() || !kept.meets(self.promoted) || weighs_witnesses {
+        if self.gave_up.load(Ordering::Relaxed)
+            || collapsed.is_empty()
+            || !kept.meets(self.promoted)
+            || weighs_witnesses
+        {
             return Ok(problem);
         }
         let joined = Problem { factors: inner, conditions, ..problem };
@@ -89,7 +113,7 @@ impl<'a, W: Weight> Rewriter<'a, W> {
                 Ok(Problem { factors, conditions: waiting, ..problem })
             }
             Err(Error::OverBudget) => {
-                self.gave_up = true;
+                self.gave_up.store(true, Ordering::Relaxed);
                 Ok(problem)
             }
             Err(error) => Err(error),
@@ -103,9 +127,14 @@ impl<'a, W: Weight> Rewriter<'a, W> {
         atoms.map(|atom| Ok(atom.to_rows(self.solver.env.cx)?.relation.project(kept))).collect()
     }
 
-    fn report(&mut self, bag: BagId, start: Instant, message: &Factor<W>) {
-        let report = BagReport { rows: message.len() as u64, time: start.elapsed(), bytes: message.bytes() };
-        self.reports.push((bag, report));
+    fn timed<T>(&self, bag: BagId, work: impl FnOnce() -> T) -> T {
+        let (start, result) = (Instant::now(), work());
+        self.report(bag, BagReport { time: start.elapsed(), ..Default::default() });
+        result
+    }
+
+    fn report(&self, bag: BagId, report: BagReport) {
+        self.reports.lock().unwrap_or_else(PoisonError::into_inner).push((bag, report));
     }
 }
 

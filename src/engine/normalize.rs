@@ -34,10 +34,12 @@ pub(super) fn normalize<W: Weight>(cx: &Context, problem: &mut Problem<W>) -> Re
 
 /// A variable whose values repeat, and the others that it fixes.
 fn dependency(cx: &Context, relation: &Relation) -> Result<Option<(VarId, VarSet)>> {
-    let mut keys = vec![];
-    for (var, column) in relation.columns.iter().filter(|_| relation.columns.len() > 2) {
-        keys.push((Reverse(column.distinct(cx)?), *var));
+    if relation.columns.len() < 3 {
+        return Ok(None);
     }
+    let work = (relation.len * relation.columns.len()) as f64 / 4.0;
+    let mut keys =
+        cx.map(work, relation.columns.iter().collect(), |(var, column)| Ok((Reverse(column.distinct(cx)?), *var)))?;
     keys.retain(|(Reverse(distinct), _)| REPEATS * distinct <= relation.len);
     keys.sort();
     for (_, key) in keys.into_iter().take(CANDIDATES) {

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
-use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::{cast, sort_to_indices, take};
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::new_group_values;
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use hashbrown::HashMap;
 use itertools::Itertools;
 
-use super::integers::{self, Integers, each, is_integer};
+use super::integers::{self, Integers, each, is_integer, widen};
 use super::load::RawColumn;
 use crate::engine::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Result, STRIDE};
 
@@ -19,6 +20,8 @@ use crate::engine::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Result,
 const SPARSENESS: usize = 4;
 /// Up to this many times, a bit for each integer of the range still takes less memory and time than a hash table.
 const RANKED: usize = 128;
+/// The most that a hash table and the list of its values take for each integer.
+const BYTES_PER_INTEGER: usize = 48;
 /// A range up to this is narrow however few the values.
 const SMALL_RANGE: usize = 1 << 12;
 /// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
@@ -130,7 +133,7 @@ fn close_gaps(cx: &Context, columns: &mut [Buffer<u32>], domain: usize) -> Resul
     seen.codes(cx)
 }
 
-/// Numbers the values with the hash table of DataFusion's GROUP BY, so that the same values are equal here as there.
+/// Numbers the values through a hash table.
 fn intern(
     cx: &Context,
     columns: Vec<RawColumn>,
@@ -138,13 +141,68 @@ fn intern(
     ordered: bool,
 ) -> Result<(Dictionary, Vec<Buffer<u32>>)> {
     let mut lease = Lease::new(cx);
-    let mut all = vec![];
-    if *data_type == DataType::Null {
-        let codes = columns.iter().map(|column| Buffer::filled(cx, column.len(), NULL)).collect::<Result<_>>()?;
-        return Ok((Dictionary::Values { values: new_null_array(data_type, 1), _lease: lease }, codes));
+    let (mut values, mut all) = match data_type {
+        DataType::Null => {
+            let codes = columns.iter().map(|column| Buffer::filled(cx, column.len(), NULL));
+            (new_null_array(data_type, 1), codes.try_collect()?)
+        }
+        _ if is_integer(data_type) => hash_integers(cx, columns, data_type, &mut lease)?,
+        _ => hash_values(cx, columns, data_type, &mut lease)?,
+    };
+    if ordered && values.len() > 1 {
+        let order = sort_to_indices(&values, None, None)?;
+        let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
+        order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
+        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)) {
+            cx.check()?;
+            part.iter_mut().for_each(|code| *code = ranks[*code as usize]);
+        }
+        values = take(&values, &order, None)?;
     }
+    lease.resize(values.get_array_memory_size().min(lease.bytes()))?;
+    Ok((Dictionary::Values { values, _lease: lease }, all))
+}
+
+/// The value of each code, and the codes of each column.
+type Numbered = (ArrayRef, Vec<Buffer<u32>>);
+
+/// Starts with a table of some size, since growing it would cost as much as filling it.
+fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
+    let (mut table, mut all) = (HashMap::<i64, u32>::new(), vec![]);
+    let expected = columns.iter().map(RawColumn::len).max().unwrap_or(0).min(2 * STRIDE);
+    for column in columns {
+        let mut codes = Buffer::with_capacity(cx, column.len())?;
+        for array in column.arrays {
+            let integers = Integers::new(&array)?;
+            cx.strides(0..array.len(), |rows| {
+                let room = (table.len() + rows.len()).max(expected);
+                if room > MAX_CODES {
+                    return Err(Error::TooLarge);
+                }
+                lease.resize(lease.bytes().max(BYTES_PER_INTEGER * room))?;
+                table.reserve(room - table.len());
+                let mut code = |value: i64| {
+                    let next = table.len() as u32 + 1;
+                    *table.entry(value).or_insert(next)
+                };
+                each!(&integers, |array| {
+                    let values = array.slice(rows.start, rows.len());
+                    codes.extend(values.iter().map(|value| value.map_or(NULL, |value| code(widen(value)))))
+                })
+            })?;
+        }
+        all.push(codes);
+    }
+    let mut values = vec![0; table.len() + 1];
+    table.into_iter().for_each(|(value, code)| values[code as usize] = value);
+    let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
+    Ok((integers::restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
+}
+
+/// Uses the hash table of DataFusion's GROUP BY, so that the same values are equal here as there.
+fn hash_values(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
     let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
-    let (mut table, mut groups) = (new_group_values(Arc::new(schema), &GroupOrdering::None)?, vec![]);
+    let (mut table, mut groups, mut all) = (new_group_values(Arc::new(schema), &GroupOrdering::None)?, vec![], vec![]);
     table.intern(&[new_null_array(data_type, 1)], &mut groups)?;
     for column in columns {
         let mut codes = Buffer::with_capacity(cx, column.len())?;
@@ -158,20 +216,7 @@ fn intern(
         }
         all.push(codes);
     }
-    let mut values = table.emit(EmitTo::All)?.remove(0);
-    drop(table);
-    if ordered {
-        let order = sort_to_indices(&values, None, None)?;
-        let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
-        order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
-        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)) {
-            cx.check()?;
-            part.iter_mut().for_each(|code| *code = ranks[*code as usize]);
-        }
-        values = take(&values, &order, None)?;
-    }
-    lease.resize(values.get_array_memory_size().min(lease.bytes()))?;
-    Ok((Dictionary::Values { values, _lease: lease }, all))
+    Ok((table.emit(EmitTo::All)?.remove(0), all))
 }
 
 #[cfg(test)]

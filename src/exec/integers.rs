@@ -91,6 +91,11 @@ pub fn restore(values: Int64Array, data_type: &DataType) -> Result<ArrayRef, Arr
     }
 }
 
+/// For the body of [`each`], which is compiled for both widths.
+pub fn widen(value: impl Into<i64>) -> i64 {
+    value.into()
+}
+
 pub fn widest(a: (i64, i64), b: (i64, i64)) -> (i64, i64) {
     (a.0.min(b.0), a.1.max(b.1))
 }

@@ -15,7 +15,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
 
 use super::dictionary::plain_type;
-use super::integers::{self, Integers, each};
+use super::integers::{self, Integers, each, widen};
 use super::layout::Share;
 use super::load::RawColumn;
 use crate::engine::{BitSet, Context, Result};
@@ -65,10 +65,6 @@ impl KeyFilter {
             }
         }))
     }
-}
-
-fn widen(value: impl Into<i64>) -> i64 {
-    value.into()
 }
 
 /// A condition that `column` is within the ranges of all `keys`, for a scan to skip row groups by.
