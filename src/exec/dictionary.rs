@@ -109,7 +109,7 @@ fn subtract(cx: &Context, column: RawColumn, first: i64) -> Result<Buffer<u32>> 
             codes.iter_mut().zip(array.values()).for_each(|(code, &value)| *code = (value as u32).wrapping_sub(zero));
         });
         if let Some(nulls) = array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
-            codes.iter_mut().zip(&nulls).for_each(|(code, valid)| *code *= u32::from(valid));
+            (!nulls.inner()).set_indices().for_each(|row| codes[row] = NULL);
         }
         Ok(())
     })?;
