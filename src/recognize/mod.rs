@@ -26,7 +26,9 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, DataFusionError};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
-pub use finish::{CHECKED_COUNT, COUNT_TYPE, Finish, Producer, count_overflow};
+#[cfg(feature = "cluster")]
+pub use finish::CHECKED_COUNT;
+pub use finish::{COUNT_TYPE, Finish, Producer, count_overflow};
 pub use leaf::{is_repeatable, reads_work_table};
 pub use views::ViewPlan;
 
