@@ -50,6 +50,11 @@ impl Column {
         Ok(self.codes.len() <= self.domain && self.distinct(cx)? == self.codes.len())
     }
 
+    /// A hint that the rows come in runs of one code, and so are close to a trie's order.
+    pub fn starts_in_order(&self) -> bool {
+        self.codes[..self.codes.len().min(256)].is_sorted()
+    }
+
     /// Whether rows that agree in this column agree in `other`.
     pub fn fixes(&self, cx: &Context, other: &Self) -> Result<bool> {
         let mut known = self.fixed.lock().unwrap_or_else(PoisonError::into_inner);

@@ -151,6 +151,7 @@ impl<'a, W: Weight> Evaluation<'a, W> {
             self.reports.push((step.bag, report));
             return Ok(message);
         };
+        let source = if step.output.is_empty() && bag.streamed.is_empty() { bag.stored_first(source) } else { source };
         bags.push(bag);
         ids.push(step.bag);
         let mut domains = vec![0; MAX_VARIABLES];

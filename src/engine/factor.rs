@@ -47,11 +47,9 @@ impl Relation {
 
     /// The variables with the most values first, which leaves the least to sort.
     pub(super) fn by_selectivity(&self, cx: &Context) -> Result<Vec<VarId>> {
-        // Rows that come in runs of one value are already close to a trie's order.
-        let in_runs = |column: &Column| column.codes[..self.len.min(256)].is_sorted();
         let rank = |(var, column): &(VarId, Arc<Column>)| {
             let distinct = column.distinct(cx)?;
-            Ok((std::cmp::Reverse(if in_runs(column) { 8 * distinct } else { distinct }), *var))
+            Ok((std::cmp::Reverse(if column.starts_in_order() { 8 * distinct } else { distinct }), *var))
         };
         let mut ranked = self.columns.iter().map(rank).collect::<Result<Vec<_>>>()?;
         ranked.sort();

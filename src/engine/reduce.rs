@@ -9,7 +9,7 @@ use crate::query::{MAX_VARIABLES, VarSet};
 /// Rounds of semi-joins. Each sweeps all atoms; later ones rarely remove enough to repay their cost.
 const ROUNDS: usize = 4;
 /// A relation is copied only if at most this share of its rows is left, since a copy no longer shares its indexes.
-const WORTH_COPYING: f64 = 0.85;
+const WORTH_COPYING: f64 = 0.6;
 /// The rows that a filter sees at once: few enough for their numbers to stay in the first-level cache.
 pub(super) const VECTOR: usize = 2048;
 

@@ -4,10 +4,13 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::context::STRIDE;
+use super::reduce::VECTOR;
 use super::{Buffer, Column, Context, Result};
 
 /// A level with up to this many values stays in cache.
 const CACHED: usize = 1 << 17;
+/// The most threads that place rows in buckets. More would spend their time passing over the keys of the others.
+const MAX_PLACERS: usize = 8;
 
 /// A node of the first level is a code, and a node of a later level is a position in that level's values. The nodes of
 /// the last level are the leaves, and stand for the rows.
@@ -165,7 +168,7 @@ fn first_difference(columns: &[&[u32]], a: u32, b: u32) -> Option<usize> {
 }
 
 /// A counting sort of `item(row)` by `keys`: the offset of each code's bucket, and the items.
-fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Result<(Buffer<u32>, Buffer<u32>)> {
+fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32 + Sync) -> Result<(Buffer<u32>, Buffer<u32>)> {
     let codes = &keys.codes[..];
     if codes.is_sorted() {
         return delimit(cx, keys, item);
@@ -179,11 +182,30 @@ fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Resul
         Ok(())
     })?;
     counts.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-    cx.strides(0..codes.len(), |rows| {
-        for row in rows {
-            let next = &mut counts[codes[row] as usize];
-            slots[*next as usize] = item(row);
-            *next += 1;
+    // Each thread looks at every key, and places the rows of its own range of codes.
+    let (work, mut parts, mut first) = (codes.len() as f64 / 4.0, vec![], (0, 0));
+    let (threads, mut counts, mut slots) = (cx.threads_for(work).min(MAX_PLACERS), counts, slots);
+    for part in 1..=threads {
+        let len = counts.partition_point(|&start| part == threads || (start as usize) < codes.len() * part / threads);
+        let end = counts.get(len).map_or(codes.len(), |&start| start as usize);
+        let own = counts.split_off_mut(..len).zip(slots.split_off_mut(..end - first.1));
+        parts.extend(own.map(|own| (own, first)));
+        first = (first.0 + len as u32, end);
+    }
+    cx.map(work, parts, |((counts, slots), (first_code, first_slot))| {
+        let mut rows = Buffer::new(cx);
+        for start in (0..codes.len()).step_by(VECTOR) {
+            cx.check()?;
+            rows.clear();
+            rows.extend(start as u32..codes.len().min(start + VECTOR) as u32)?;
+            if threads > 1 {
+                rows.retain(|row| (codes[row as usize].wrapping_sub(first_code) as usize) < counts.len());
+            }
+            for &row in rows.iter() {
+                let next = &mut counts[(codes[row as usize] - first_code) as usize];
+                slots[*next as usize - first_slot] = item(row as usize);
+                *next += 1;
+            }
         }
         Ok(())
     })?;

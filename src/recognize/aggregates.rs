@@ -16,6 +16,7 @@ use itertools::Itertools;
 
 use super::expr::{inline, is_movable, name};
 use super::finish::{Finish, Grouping, Merge};
+use super::implied::share_filters;
 use super::joins::{Body, Flattener, union_below};
 use super::requests::{Columns, Reading, Request, read};
 use super::sources::Sources;
@@ -41,6 +42,7 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) ->
     let branches = union.map_or(vec![None], |(branches, _)| (0..branches).map(Some).collect());
     let bodies: Vec<Body> =
         branches.into_iter().map(|branch| flattener.flatten(&aggregate.input, branch)).try_collect()?;
+    bodies.iter().for_each(|body| share_filters(&mut flattener.leaves, body));
     let obstacles = flattener.leaves.iter().filter_map(|leaf| Some((&leaf.alias, leaf.obstacle()?)));
     let mut notes: Vec<String> =
         obstacles.map(|(alias, what)| format!("{alias} is one opaque atom because of {what}")).collect();

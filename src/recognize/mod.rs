@@ -13,6 +13,7 @@
 mod aggregates;
 mod expr;
 mod finish;
+mod implied;
 mod joins;
 mod leaf;
 mod outer;

@@ -33,14 +33,14 @@ async fn a_dense_graph() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_sparse_graph() {
     let ctx = session();
-    graph(&ctx, "e", 150_000, 220_000).await;
+    graph(&ctx, "e", 250_000, 330_000).await;
     run(&ctx, "CREATE TABLE few AS SELECT value * 37 AS id, CAST(value % 5 AS VARCHAR) AS kind FROM range(900)").await;
     let queries = [
         "SELECT COUNT(DISTINCT (a.src, b.dst)) FROM e a JOIN e b ON a.dst = b.src",
         "SELECT COUNT(*), MIN(c.dst), SUM(a.src) FROM e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src",
         "SELECT a.id, COUNT(b.kind), MAX(NULLIF(b.id, 37)) FROM few a LEFT JOIN few b ON b.id = a.id * 2 GROUP BY 1",
         "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few JOIN e ON src = id GROUP BY kind",
-        "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few LEFT JOIN e ON src = id + 140000 GROUP BY kind",
+        "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few LEFT JOIN e ON src = id + 240000 GROUP BY kind",
     ];
     assert_same_as_stock(&ctx, &["structural", "hybrid"], &queries).await;
 }

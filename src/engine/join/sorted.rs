@@ -50,6 +50,8 @@ pub struct Marks {
     wanted: Range<usize>,
     /// The candidates that have met the wanted list.
     met: usize,
+    /// The positions in the level whose codes have had their own lists fetched.
+    pub warmed: Range<usize>,
 }
 
 impl Marks {

@@ -39,6 +39,18 @@ impl<W: Weight> Bag<'_, W> {
             .for_each(|(var, column)| domains[var.0] = column.domain);
     }
 
+    /// Where any variable will do as the source: the one by which most rows are stored, so that they index quickest.
+    pub fn stored_first(&self, planned: VarId) -> VarId {
+        let rows = |var: &VarId| {
+            let relations =
+                self.inputs.iter().filter_map(|f| if let Factor::Rows(rows) = f { Some(&rows.relation) } else { None });
+            let ordered =
+                relations.filter(|relation| relation.vars().contains(*var) && relation.column(*var).starts_in_order());
+            ordered.map(|relation| relation.len).sum::<usize>()
+        };
+        self.vars.iter().chain([planned]).max_by_key(rows).unwrap_or(planned)
+    }
+
     pub(super) fn stored_rows(&self) -> usize {
         self.inputs.iter().map(|input| if let Factor::Rows(rows) = input { rows.relation.len } else { 0 }).sum()
     }

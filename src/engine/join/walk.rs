@@ -7,11 +7,13 @@ use super::stage::{Check, Cursor, Kernel, Level, Levels, Proposer, Stage};
 use super::table::Table;
 use crate::engine::context::STRIDE;
 use crate::engine::evaluate::{Chunk, Environment};
-use crate::engine::{Buffer, Context, Result, Weight};
+use crate::engine::{BitSet, Buffer, Context, Result, Weight};
 use crate::query::{MAX_VARIABLES, Test, VarId, VarSet};
 
 /// The candidates that are tried first where one witness is enough. Each further lot is four times as large.
 const FIRST_LOT: usize = 4;
+/// The lists that are fetched before their turn.
+const LOOKAHEAD: usize = 128;
 
 /// Where the rows of a stage go.
 pub(super) enum Target<'a, W> {
@@ -119,6 +121,18 @@ impl<'a, W: Weight> Walk<'a, W> {
             return self.bind_each(depth, list, weight);
         }
 
+        if self.levels.sums_last
+            && depth + 1 == self.levels.levels.len()
+            && filters.is_empty()
+            && level.entries.is_empty()
+            && let [_, _] = others
+            && let Some(set) = self.marked(&others[1 - shortest], level.domain, list.len())
+        {
+            // Only the size of the intersection is wanted.
+            let count = list.iter().filter(|&&code| set.contains(code)).count();
+            return if count == 0 { Ok(false) } else { self.emit(weight.mul(W::of(count))).map(|()| true) };
+        }
+
         let mut candidates = self.scratch.candidates[depth].take().unwrap_or_else(|| Buffer::new(self.env.cx));
         let (mut lot, mut found) = (if depth >= self.levels.witness_from { FIRST_LOT } else { list.len() }, false);
         while !found && !list.is_empty() {
@@ -146,11 +160,7 @@ impl<'a, W: Weight> Walk<'a, W> {
             let sum = self.sum(level, codes);
             return if sum.is_zero() { Ok(false) } else { self.emit(weight.mul(sum)).map(|()| true) };
         }
-        for check in &level.entries {
-            if let Check::Descend(_, Cursor { index, depth: 0, .. }) = check {
-                index.trie.warm(codes);
-            }
-        }
+        self.warm(depth, codes);
         let mut found = false;
         for &code in codes {
             self.scratch.values[level.var] = code;
@@ -162,6 +172,29 @@ impl<'a, W: Weight> Walk<'a, W> {
             }
         }
         Ok(found)
+    }
+
+    /// Fetches the lists that `codes` lead to. A source has too few for their cache misses to overlap, but those of
+    /// the sources after it follow in the same trie, and are fetched with them.
+    #[inline]
+    fn warm(&mut self, depth: usize, codes: &[u32]) {
+        let (level, mut codes) = (&self.levels.levels[depth], codes);
+        if let (1, Proposer::Lists(cursors)) = (depth, &level.proposer)
+            && let [cursor @ Cursor { depth: 1, .. }] = &cursors[..]
+        {
+            let (all, own) = (&cursor.index.trie.values[1], self.scratch.ranges[cursor.slot].clone());
+            let warmed = &mut self.marks[cursor.slot].warmed;
+            if warmed.start <= own.start && own.end <= warmed.end {
+                return;
+            }
+            *warmed = own.start..all.len().min(own.end + LOOKAHEAD);
+            codes = &all[warmed.clone()];
+        }
+        for check in &level.entries {
+            if let Check::Descend(_, Cursor { index, depth: 0, .. }) = check {
+                index.trie.warm(codes);
+            }
+        }
     }
 
     /// The total weight that a level's checks give to `codes`.
@@ -199,13 +232,17 @@ impl<'a, W: Weight> Walk<'a, W> {
     /// Keeps the candidates that are in the cursor's list.
     #[inline]
     fn intersect(&mut self, candidates: &mut Buffer<u32>, cursor: &'a Cursor<W>, domain: usize) {
-        let (level, list) = (&cursor.index.trie.values[cursor.depth][..], self.scratch.ranges[cursor.slot].clone());
-        let marks =
-            cursor.steady.then(|| self.marks[cursor.slot].of(self.env.cx, (level, domain), list, candidates.len()));
-        match marks.flatten() {
+        match self.marked(cursor, domain, candidates.len()) {
             Some(set) => candidates.retain(|code| set.contains(code)),
             None => intersect(candidates, self.list(cursor)),
         }
+    }
+
+    /// The cursor's list as a set, if it is steady and has met enough candidates.
+    #[inline]
+    fn marked(&mut self, cursor: &Cursor<W>, domain: usize, candidates: usize) -> Option<&BitSet> {
+        let (level, list) = (&cursor.index.trie.values[cursor.depth][..], self.scratch.ranges[cursor.slot].clone());
+        if cursor.steady { self.marks[cursor.slot].of(self.env.cx, (level, domain), list, candidates) } else { None }
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! Delimited text.
 //!
-//! The first lines give the [`layout`]. One pass over all [`rows`] then finds each [`column`]'s type: the one reading
+//! The first lines give the [`layout`]. One pass over all [`rows`] then finds each [`mod@column`]'s type: the one reading
 //! of [`value`]s that fits every cell. If DataFusion would read the file differently, a second pass writes a copy.
 
 mod column;
