@@ -9,7 +9,7 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::planner::{ExplainFunction, SharpPlanner};
-use crate::rules::{DistinctTuples, NullEqualityGuard};
+use crate::rules::{DistinctTuples, NullEqualityGuard, SoundSubqueries};
 
 /// Switches the extension on while a session is built.
 pub trait SharpCqBuilderExt {
@@ -33,7 +33,10 @@ impl SharpCqBuilderExt for SessionStateBuilder {
         let planner = SharpPlanner::new(self.query_planner().take());
         let explain = TableFunction::new(ExplainFunction::NAME.into(), Arc::new(ExplainFunction(planner.clone())));
         self.table_functions().get_or_insert_default().insert(ExplainFunction::NAME.into(), Arc::new(explain));
-        self.analyzer().get_or_insert_default().rules.push(Arc::new(DistinctTuples));
+        self.analyzer()
+            .get_or_insert_default()
+            .rules
+            .extend([Arc::new(DistinctTuples) as _, Arc::new(SoundSubqueries) as _]);
         self.optimizer().get_or_insert_default().rules.iter_mut().for_each(NullEqualityGuard::wrap);
         self.with_query_planner(Arc::new(planner))
     }

@@ -2,6 +2,8 @@
 
 mod distinct_tuples;
 mod null_equality;
+mod subqueries;
 
 pub use distinct_tuples::DistinctTuples;
 pub use null_equality::NullEqualityGuard;
+pub use subqueries::SoundSubqueries;

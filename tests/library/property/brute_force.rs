@@ -87,6 +87,8 @@ impl Evaluator<'_> {
             }
             Condition::All(conditions) => all(conditions.iter().map(|condition| self.holds(condition, row))),
             Condition::Any(conditions) => any(conditions.iter().map(|condition| self.holds(condition, row))),
+            Condition::Not(condition) => self.holds(condition, row).map(|truth| !truth),
+            Condition::Unknown(condition) => Some(self.holds(condition, row).is_none()),
             Condition::Exists(rows, positive) => Some(self.rows(rows, row).is_empty() != *positive),
             Condition::In(a, positive, b, rows) => {
                 any(self.rows(rows, row).iter().map(|inner| compare(value(a), "=", self.value(b, inner))))

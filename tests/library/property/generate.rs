@@ -158,27 +158,30 @@ impl Generator {
     fn rows(&mut self, tables: usize) -> (Rows, Scope) {
         let (from, scope) = self.from(tables);
         let mut conditions = Vec::from_iter(self.one_in(4).then(|| self.condition(&scope, &scope)));
-        if self.one_in(3) {
-            let tables = if self.one_in(4) { 2 } else { 1 };
-            let (inner, own) = self.from(tables);
-            let mut correlation = vec![self.equality(&scope, &own)];
-            correlation
-                .extend(self.one_in(4).then(|| Condition::Compare(self.column(&scope), "<>", self.column(&own))));
-            conditions.push(match self.random.usize(..6) {
-                0 | 1 => Condition::In(
-                    self.column(&scope),
-                    self.random.bool(),
-                    self.column(&own),
-                    Rows(inner, vec![]).into(),
-                ),
-                2 => Condition::Any(vec![
-                    Condition::Exists(Rows(inner, correlation).into(), self.random.bool()),
-                    self.condition(&scope, &scope),
-                ]),
-                _ => Condition::Exists(Rows(inner, correlation).into(), self.random.bool()),
-            });
-        }
+        conditions.extend(self.one_in(3).then(|| self.test_of_subquery(&scope)));
         (Rows(from, conditions), scope)
+    }
+
+    /// EXISTS or IN, alone or inside another condition.
+    fn test_of_subquery(&mut self, scope: &Scope) -> Condition {
+        let tables = if self.one_in(4) { 2 } else { 1 };
+        let (inner, own) = self.from(tables);
+        let mut correlation = vec![self.equality(scope, &own)];
+        correlation.extend(self.one_in(4).then(|| Condition::Compare(self.column(scope), "<>", self.column(&own))));
+        correlation.extend(self.one_in(6).then(|| self.equality(scope, &own)));
+        let test = if self.random.bool() {
+            Condition::Exists(Rows(inner, correlation).into(), self.random.bool())
+        } else {
+            correlation.retain(|_| self.random.bool());
+            let value = if self.one_in(10) { Expr::Constant(1) } else { self.column(scope) };
+            Condition::In(value, self.one_in(3), self.column(&own), Rows(inner, correlation).into())
+        };
+        match self.random.usize(..10) {
+            0 | 1 => Condition::Any(vec![test, self.condition(scope, scope)]),
+            2 => Condition::Not(Condition::All(vec![test, self.condition(scope, scope)]).into()),
+            3 if matches!(test, Condition::In(..)) => Condition::Unknown(test.into()),
+            _ => test,
+        }
     }
 
     fn aggregate(&mut self, scope: &Scope) -> Aggregate {

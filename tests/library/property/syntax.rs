@@ -29,6 +29,8 @@ pub enum Condition {
     Between(Expr, Expr, Expr),
     All(Vec<Condition>),
     Any(Vec<Condition>),
+    Not(Box<Condition>),
+    Unknown(Box<Condition>),
     Exists(Box<Rows>, bool),
     In(Expr, bool, Expr, Box<Rows>),
 }
@@ -90,8 +92,10 @@ impl Display for Condition {
             Self::Between(a, low, high) => write!(f, "({a} BETWEEN {low} AND {high})"),
             Self::All(all) => write!(f, "({})", all.iter().join(" AND ")),
             Self::Any(any) => write!(f, "({})", any.iter().join(" OR ")),
-            Self::Exists(rows, positive) => write!(f, "{}EXISTS (SELECT 1 {rows})", not(*positive)),
-            Self::In(a, positive, b, rows) => write!(f, "{a} {}IN (SELECT {b} {rows})", not(*positive)),
+            Self::Not(condition) => write!(f, "(NOT {condition})"),
+            Self::Unknown(condition) => write!(f, "({condition} IS UNKNOWN)"),
+            Self::Exists(rows, positive) => write!(f, "({}EXISTS (SELECT 1 {rows}))", not(*positive)),
+            Self::In(a, positive, b, rows) => write!(f, "({a} {}IN (SELECT {b} {rows}))", not(*positive)),
         }
     }
 }
