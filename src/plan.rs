@@ -22,6 +22,8 @@ pub struct Spec {
     /// Whether each task gives a group in one row. If not, it may be split on counted variables, and the plan above adds
     /// the rows up.
     pub whole: bool,
+    /// Whether, beyond that, all tasks give their results for a group in the same row.
+    pub merged: bool,
 }
 
 /// All the counting queries behind one SQL aggregate. They share their inputs and the columns of their output.
@@ -94,7 +96,7 @@ pub struct StandIn {
 pub enum Slot {
     Null,
     Var(VarId),
-    /// The number of answers, or NULL if there are none. Inclusion and exclusion negates some.
+    /// The number of answers, or 0 or NULL if there are none. Inclusion and exclusion negates some.
     Count {
         negated: bool,
     },
@@ -153,6 +155,14 @@ impl CountPlan {
             tables.extend(chain.into_iter().rev());
         }
         tables
+    }
+}
+
+impl Task {
+    /// The columns of the output that tell the task's rows apart, and their variables.
+    pub fn keys(&self) -> impl Iterator<Item = (usize, VarId)> {
+        let key = |(column, slot): (usize, &Slot)| if let Slot::Var(var) = slot { Some((column, *var)) } else { None };
+        self.slots.iter().enumerate().filter_map(key)
     }
 }
 

@@ -91,7 +91,7 @@ impl<W: Weight> Chunk<W> {
     }
 }
 
-pub(super) type SharedSink<'a, W> = dyn Fn(&Chunk<W>) -> Result<()> + Sync + 'a;
+pub type SharedSink<'a, W> = dyn Fn(&Chunk<W>) -> Result<()> + Sync + 'a;
 
 /// A query over factors: the product of them all, restricted by the conditions.
 #[derive(Clone)]

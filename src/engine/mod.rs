@@ -32,7 +32,7 @@ pub use bitset::BitSet;
 pub use column::{Column, NULL};
 pub use context::{Context, Error, Host, Result, STRIDE};
 pub use count::{BagReport, Input, Method, Options, Report, count};
-pub use evaluate::{Chunk, Evaluator};
+pub use evaluate::{Chunk, Evaluator, SharedSink};
 pub use factor::Relation;
 pub use memory::{Buffer, Lease};
 pub use pad::{Fill, pad};

@@ -15,7 +15,7 @@ pub enum Fill {
 }
 
 /// Pads `columns`, which have `len` rows, for a preserved side of `anchor_len` rows. Without that, it only drops the rows
-/// that can match nothing. Returns the new columns and length.
+/// whose NULL key would match one there. Returns the new columns and length.
 pub fn pad(
     cx: &Context,
     (columns, len): (&[(Arc<Column>, Fill)], usize),
@@ -30,7 +30,7 @@ pub fn pad(
     let anchor = Relation { columns: anchor.collect(), len: anchor_len.unwrap_or(0) };
     let mut own = Relation { columns: numbered().map(|(var, column, _)| (var, Arc::clone(column))).collect(), len };
     let keys: Vec<&[u32]> = anchor.vars().iter().map(|var| &own.column(var).codes[..]).collect();
-    if !null_equal && anchor.vars().iter().any(|var| own.column(var).nullable) {
+    if !null_equal && anchor.columns.iter().any(|(var, theirs)| theirs.nullable && own.column(*var).nullable) {
         let rows = select(cx, len, |rows| keys.iter().for_each(|key| rows.retain(|row| key[row as usize] != NULL)))?;
         own = own.gather(cx, &rows, anchor.vars())?;
     }

@@ -62,7 +62,7 @@ pub(super) struct Scan<'a, W> {
 
 impl<'a, W: Weight> Scan<'a, W> {
     /// One of `inputs` has all of `vars`. Rows that differ only in how often they are stored are harmless to an
-    /// `existential` step; any other must see each once.
+    /// `existential` step, or a maximum; any other must see each once.
     pub fn new(
         env: &'a Environment<'a>,
         vars: VarSet,
@@ -77,7 +77,7 @@ impl<'a, W: Weight> Scan<'a, W> {
         let base = covering.max_by_key(|&input| size(&inputs[input]));
         let base = base.map_or(Factor::Scalar(W::ONE), |base| inputs.swap_remove(base));
         let base = match base.to_rows(cx)? {
-            rows @ Rows { weights: Weights::Set, .. } if existential => rows,
+            rows @ Rows { weights: Weights::Set, .. } if existential || W::IDEMPOTENT => rows,
             Rows { weights: Weights::Set, distinct: false, .. } if vars.len() == 1 => {
                 base.into_lookup(cx)?.to_rows(cx)?
             }

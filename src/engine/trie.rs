@@ -5,12 +5,14 @@ use std::ops::Range;
 
 use super::context::STRIDE;
 use super::reduce::VECTOR;
-use super::{Buffer, Column, Context, Result};
+use super::{BitSet, Buffer, Column, Context, Result};
 
 /// A level with up to this many values stays in cache.
 const CACHED: usize = 1 << 17;
 /// The most threads that place rows in buckets. More would spend their time passing over the keys of the others.
 const MAX_PLACERS: usize = 8;
+/// Two columns are sorted through a matrix of bits if that takes at most this many for each row.
+const BITS_PER_ROW: u64 = 16;
 
 /// A node of the first level is a code, and a node of a later level is a position in that level's values. The nodes of
 /// the last level are the leaves, and stand for the rows.
@@ -33,6 +35,12 @@ impl Trie {
             [] => {
                 trie.leaves = Buffer::filled(cx, first.domain, 0)?;
                 roots.iter().zip(1..).for_each(|(&code, leaf)| trie.leaves[code as usize] = leaf);
+            }
+            [second]
+                if matrix_bits(first, second) <= (BITS_PER_ROW * first.codes.len() as u64).min(u32::MAX.into()) =>
+            {
+                let (offsets, values) = through_matrix(cx, first, second)?;
+                (trie.offsets, trie.values) = (vec![offsets], vec![values]);
             }
             [second] => {
                 let codes = &second.codes[..];
@@ -167,6 +175,34 @@ fn first_difference(columns: &[&[u32]], a: u32, b: u32) -> Option<usize> {
     columns.iter().position(|column| column[a as usize] != column[b as usize])
 }
 
+fn matrix_bits(first: &Column, second: &Column) -> u64 {
+    (first.domain as u64).saturating_mul((second.domain as u64).next_power_of_two())
+}
+
+/// The offsets and values of the distinct pairs, found by setting a bit for each row and listing the bits.
+fn through_matrix(cx: &Context, first: &Column, second: &Column) -> Result<(Buffer<u32>, Buffer<u32>)> {
+    let shift = second.domain.next_power_of_two().ilog2();
+    let mut matrix = BitSet::new(cx, first.domain << shift)?;
+    cx.strides(0..first.codes.len(), |rows| {
+        first.codes[rows.clone()].iter().zip(&second.codes[rows]).for_each(|(a, b)| _ = matrix.insert(a << shift | b));
+        Ok(())
+    })?;
+    let (mut offsets, mut values) = (Buffer::filled(cx, first.domain + 1, 0u32)?, matrix.codes(cx)?);
+    let ends = &mut offsets[1..];
+    for (value, end) in values.iter_mut().zip(1..) {
+        ends[(*value >> shift) as usize] = end;
+        *value &= (1 << shift) - 1;
+    }
+    fill_gaps(ends);
+    Ok((offsets, values))
+}
+
+/// Lets each empty bucket end where the one before it does.
+fn fill_gaps(ends: &mut [u32]) {
+    let mut last = 0;
+    ends.iter_mut().for_each(|end| (*end, last) = (last.max(*end), last.max(*end)));
+}
+
 /// A counting sort of `item(row)` by `keys`: the offset of each code's bucket, and the items.
 fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32 + Sync) -> Result<(Buffer<u32>, Buffer<u32>)> {
     let codes = &keys.codes[..];
@@ -221,8 +257,7 @@ fn delimit(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Result<(
         rows.clone().for_each(|row| ends[codes[row] as usize] = row as u32 + 1);
         items.extend(rows.map(&item))
     })?;
-    let mut last = 0;
-    ends.iter_mut().for_each(|end| (*end, last) = (last.max(*end), last.max(*end)));
+    fill_gaps(ends);
     Ok((offsets, items))
 }
 

@@ -6,6 +6,8 @@ pub trait Weight: Copy + Send + Sync + 'static {
     const ZERO: Self;
     /// The weight of one answer.
     const ONE: Self;
+    /// Whether an answer that is added twice changes nothing.
+    const IDEMPOTENT: bool = false;
 
     fn is_zero(self) -> bool;
     fn add(self, other: Self) -> Self;
@@ -86,6 +88,7 @@ macro_rules! total {
 }
 
 // Integer sums wrap, as they do in DataFusion.
+total!(i64, i64::wrapping_add, i64::wrapping_mul);
 total!(i128, i128::wrapping_add, i128::wrapping_mul);
 total!(f64, std::ops::Add::add, std::ops::Mul::mul);
 
@@ -96,6 +99,7 @@ pub struct Extreme(pub u32);
 impl Weight for Extreme {
     const ZERO: Self = Self(0);
     const ONE: Self = Self(1);
+    const IDEMPOTENT: bool = true;
 
     #[inline]
     fn is_zero(self) -> bool {

@@ -25,6 +25,7 @@ use super::host::{self, is_out_of_memory};
 use super::key_filter::range_condition;
 use super::layout::{Layout, Pass, splittable};
 use super::load::{Loaded, Overflow, RawColumn, blocking, load};
+use super::merge::Merger;
 use super::tasks::{Outlet, Runner};
 use crate::engine::{Analysis, Context, Error};
 use crate::plan::StandIn;
@@ -58,7 +59,7 @@ pub async fn analyze(exec: SharpCountExec, task: Arc<TaskContext>) -> Result<Vec
     blocking(move || {
         let plan = &exec.spec.plan;
         let queries: Vec<_> = plan.tasks.iter().map(|task| &task.query).collect();
-        let database = &Database::new(&cx, plan, &exec.exprs, &queries, &layout, parts)?;
+        let database = &Database::new(&cx, &exec.spec, &exec.exprs, &queries, &layout, parts)?;
         plan.tasks.iter().map(|task| Ok(Runner { cx: &cx, exec: &exec, database, task }.analyze()?)).collect()
     })
     .await
@@ -131,8 +132,9 @@ impl Driver {
                 Err(error) => Err(Unfinished { error, tasks: Some(pass.tasks.clone()) }),
             };
             if let Err(Unfinished { error, tasks }) = outcome {
-                let smaller =
-                    tasks.filter(|_| is_out_of_memory(&error)).and_then(|tasks| self.smaller(&pass, tasks, &rows));
+                let smaller = tasks
+                    .filter(|_| is_out_of_memory(&error) && !self.merges())
+                    .and_then(|tasks| self.smaller(&pass, tasks, &rows));
                 queue.extend(smaller.ok_or(error)?);
             }
         }
@@ -218,11 +220,14 @@ impl Driver {
         let (cx, exec, plan) = (&self.cx, &self.exec, &self.exec.spec.plan);
         let rows: usize = parts.iter().map(|part| part.rows).sum();
         let queries: Vec<_> = pass.tasks.iter().map(|&task| &plan.tasks[task].query).collect();
-        let database = &Database::new(cx, plan, &exec.exprs, &queries, layout, parts)?;
+        let database = &Database::new(cx, &exec.spec, &exec.exprs, &queries, layout, parts)?;
         let send = |batch: RecordBatch| {
             let batch = batch.record_output(&self.metrics);
             self.sender.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled)
         };
+        let runner = |task: usize| Runner { cx, exec, database, task: &plan.tasks[task] };
+        let batch_size = self.task.session_config().batch_size();
+        let merger = self.merges().then(|| Merger::new(cx, runner(0).output())).transpose()?;
         let work = if rows < SMALL_TASK { 4.0 * rows as f64 } else { 0.0 };
         cx.map(work, pass.tasks.iter().zip(progress).collect(), |(&task, [used, done])| {
             let stands_in = |other: &StandIn| {
@@ -232,8 +237,8 @@ impl Driver {
                 done.store(true, Ordering::Relaxed);
                 return Ok(());
             }
-            let outlet = Outlet { send: &send, batch_size: self.task.session_config().batch_size(), used };
-            let mut report = Runner { cx, exec, database, task: &plan.tasks[task] }.count(&outlet)?;
+            let outlet = merger.as_ref().map_or(Outlet::Stream { send: &send, batch_size, used }, Outlet::Merge);
+            let mut report = runner(task).count(&outlet)?;
             done.store(true, Ordering::Relaxed);
             let mut reports = exec.reports.lock().unwrap_or_else(PoisonError::into_inner);
             if let Some(earlier) = reports[task].take().filter(|earlier| earlier.decomposition == report.decomposition)
@@ -243,6 +248,11 @@ impl Driver {
             reports[task] = Some(report);
             Ok(())
         })?;
-        Ok(())
+        merger.map_or(Ok(()), |merger| merger.finish(batch_size, send))
+    }
+
+    /// Whether the groups of several tasks must be lined up, which takes one pass over all of them.
+    fn merges(&self) -> bool {
+        self.exec.spec.merged && self.exec.spec.plan.tasks.len() > 1
     }
 }

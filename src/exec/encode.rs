@@ -1,4 +1,4 @@
-//! Turns loaded columns into tables of codes. Columns that a query equates or compares share a *domain* of codes.
+//! Turns loaded columns into tables of codes. Columns whose codes must be comparable share a *domain* of codes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::dictionary::Dictionary;
 use super::layout::Layout;
 use super::load::{Loaded, RawColumn};
 use crate::engine::{self, Column, Context, Error, NULL, Relation, Result};
-use crate::plan::{CountPlan, Fill};
+use crate::plan::{CountPlan, Fill, Spec};
 use crate::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, Term, VarId};
 
 type Origin = (SourceId, ColumnId);
@@ -46,8 +46,13 @@ struct Domains {
 }
 
 impl Domains {
-    fn new(plan: &CountPlan, queries: &[&Query]) -> Self {
-        let mut domains = Self::default();
+    fn new(spec: &Spec, queries: &[&Query]) -> Self {
+        let (mut domains, plan) = (Self::default(), &spec.plan);
+        for (a, b) in plan.tasks.iter().tuple_windows().filter(|_| spec.merged) {
+            for ((_, left), (_, right)) in a.keys().zip(b.keys()) {
+                domains.unite(plan.origin_of(&a.query, left), plan.origin_of(&b.query, right));
+            }
+        }
         for query in queries {
             let origin = |var| plan.origin_of(query, var);
             domains.valued.extend(query.valued().iter().map(origin));
@@ -98,13 +103,13 @@ impl<'a> Database<'a> {
     /// Encodes what `queries` read of `parts`, freeing each column as it goes.
     pub fn new(
         cx: &Context,
-        plan: &'a CountPlan,
+        spec: &'a Spec,
         exprs: &[HostExpr],
         queries: &[&Query],
         layout: &Layout,
         mut parts: Vec<Loaded>,
     ) -> Result<Self> {
-        let _span = tracing::debug_span!("encode").entered();
+        let (_span, plan) = (tracing::debug_span!("encode").entered(), &spec.plan);
         let tables: Vec<TableId> = queries.iter().flat_map(|query| plan.tables_of(query)).unique().collect();
         let mut needed: BTreeSet<(TableId, ColumnId)> = BTreeSet::new();
         for atom in queries.iter().flat_map(|query| &query.atoms) {
@@ -114,7 +119,7 @@ impl<'a> Database<'a> {
             needed.extend(padding.keys().flat_map(|(own, _, theirs)| [(table, own), (padding.anchor, theirs)]));
         }
 
-        let domains = Domains::new(plan, queries);
+        let domains = Domains::new(spec, queries);
         let mut members: BTreeMap<Origin, BTreeSet<Member>> = BTreeMap::new();
         for &(table, column) in &needed {
             let origin = plan.origin(table, column);

@@ -40,7 +40,8 @@ fn storage(data_type: &DataType) -> DataType {
     if data_type.primitive_width() == Some(4) { DataType::Int32 } else { DataType::Int64 }
 }
 
-fn reinterpret(array: &dyn Array, data_type: DataType) -> Result<ArrayRef, ArrowError> {
+/// The same bits, as another type of the same width.
+pub fn reinterpret(array: &dyn Array, data_type: DataType) -> Result<ArrayRef, ArrowError> {
     Ok(make_array(array.to_data().into_builder().data_type(data_type).build()?))
 }
 
@@ -52,6 +53,11 @@ impl Integers {
             DataType::Int64 => Ok(Self::Wide(array.as_primitive().clone())),
             DataType::Dictionary(_, values) => Self::new(&cast(array, values)?),
             DataType::RunEndEncoded(_, values) => Self::new(&cast(array, values.data_type())?),
+            DataType::Boolean => {
+                let mut values = vec![0; array.len()];
+                array.as_boolean().values().set_indices().for_each(|row| values[row] = 1);
+                Ok(Self::Narrow(Int32Array::new(values.into(), array.nulls().cloned())))
+            }
             DataType::UInt32 => Self::new(&cast(array, &DataType::Int64)?),
             DataType::Decimal128(..) => {
                 Ok(Self::Wide(array.as_primitive::<Decimal128Type>().unary(|value| value as i64)))

@@ -1,8 +1,8 @@
 //! The physical operator: Arrow batches in, dense codes inside, Arrow batches out.
 //!
 //! `load` reads the inputs in the order that `layout` gives, dropping rows that cannot join. `encode` turns their
-//! columns into codes, `tasks` runs the engine on them, and `output` decodes its rows. `driver` strings these together,
-//! and goes over the inputs in several passes if they do not fit in memory.
+//! columns into codes, `tasks` runs the engine on them, `merge` lines up their groups, and `output` decodes its rows.
+//! `driver` strings these together, and goes over the inputs in several passes if they do not fit in memory.
 
 mod dictionary;
 mod driver;
@@ -13,6 +13,7 @@ mod integers;
 mod key_filter;
 mod layout;
 mod load;
+mod merge;
 mod output;
 mod tasks;
 
@@ -215,7 +216,7 @@ impl ExecutionPlan for SharpCountExec {
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let (mut statistics, tasks) = (Statistics::new_unknown(&self.schema()), &self.spec.plan.tasks);
         if self.spec.whole && tasks.iter().all(|task| task.query.with_role(Role::Group).is_empty()) {
-            statistics.num_rows = Precision::Exact(tasks.len());
+            statistics.num_rows = Precision::Exact(if self.spec.merged { 1 } else { tasks.len() });
         }
         Ok(Arc::new(statistics))
     }

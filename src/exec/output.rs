@@ -1,18 +1,22 @@
 //! Weights and codes as Arrow arrays, in both directions.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array, RecordBatch, UInt64Array, new_null_array,
+    ArrayRef, AsArray, Decimal128Array, PrimitiveArray, RecordBatch, UInt64Array, new_null_array,
 };
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Decimal128Type, Float64Type, SchemaRef};
+use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type, SchemaRef};
 
 use super::dictionary::Dictionary;
 use super::encode::Database;
-use crate::engine::{Buffer, Chunk, Context, Count, Extreme, Result, Total, Weight};
+use super::integers::reinterpret;
+use crate::engine::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight};
 use crate::plan::{Slot, Task};
-use crate::query::{Measure, Role};
+use crate::query::{Measure, Role, VarId};
 use crate::recognize::{COUNT_TYPE, count_overflow};
 
 /// The measured variable of a task.
@@ -28,6 +32,7 @@ pub struct Measured<'a> {
 pub trait Aggregate: Weight {
     /// The weight of one answer in which the measured variable has each of `codes`.
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()>;
+    /// The measure of each weight, which is NULL for no answers.
     fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef>;
     fn count(self) -> Count;
 }
@@ -49,20 +54,31 @@ impl Aggregate for Count {
     }
 }
 
+/// Unsigned sums wrap to the same bits as signed ones.
+impl Aggregate for Total<i64> {
+    fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
+        let values = measured.dictionary.decode(codes, measured.data_type)?;
+        let values = reinterpret(&values, DataType::Int64)?;
+        weights.extend(values.as_primitive::<Int64Type>().values().iter().map(|&sum| Self { sum, ..Self::ONE }))
+    }
+
+    fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef> {
+        Ok(reinterpret(&exact_sums::<Int64Type>(weights)?, measured.data_type.clone())?)
+    }
+
+    fn count(self) -> Count {
+        self.count
+    }
+}
+
 impl Aggregate for Total<i128> {
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
-        let wide = if measured.data_type.is_decimal() { measured.data_type } else { &DataType::Decimal128(38, 0) };
-        let values = measured.dictionary.decode(codes, wide)?;
+        let values = measured.dictionary.decode(codes, measured.data_type)?;
         weights.extend(values.as_primitive::<Decimal128Type>().values().iter().map(|&sum| Self { sum, ..Self::ONE }))
     }
 
     fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        let sums = exact_sums(weights)?;
-        Ok(match measured.data_type {
-            DataType::Int64 => Arc::new(Int64Array::from_iter_values(sums.map(|sum| sum as i64))),
-            DataType::UInt64 => Arc::new(UInt64Array::from_iter_values(sums.map(|sum| sum as u64))),
-            decimal => Arc::new(Decimal128Array::from_iter_values(sums).with_data_type(decimal.clone())),
-        })
+        Ok(Arc::new(exact_sums::<Decimal128Type>(weights)?.with_data_type(measured.data_type.clone())))
     }
 
     fn count(self) -> Count {
@@ -77,7 +93,7 @@ impl Aggregate for Total<f64> {
     }
 
     fn to_values(_: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        Ok(Arc::new(Float64Array::from_iter_values(exact_sums(weights)?)))
+        Ok(Arc::new(exact_sums::<Float64Type>(weights)?))
     }
 
     fn count(self) -> Count {
@@ -85,11 +101,12 @@ impl Aggregate for Total<f64> {
     }
 }
 
-fn exact_sums<T: Copy>(weights: &[Total<T>]) -> Result<impl Iterator<Item = T>> {
-    match weights.iter().any(|weight| weight.count.0 == u64::MAX) {
-        true => Err(count_overflow().into()),
-        false => Ok(weights.iter().map(|weight| weight.sum)),
+fn exact_sums<T: ArrowPrimitiveType>(weights: &[Total<T::Native>]) -> Result<PrimitiveArray<T>> {
+    if weights.iter().any(|weight| weight.count.0 == u64::MAX) {
+        return Err(count_overflow().into());
     }
+    let present = BooleanBuffer::collect_bool(weights.len(), |group| !weights[group].count.is_zero());
+    Ok(PrimitiveArray::new(weights.iter().map(|weight| weight.sum).collect(), Some(present.into())))
 }
 
 /// Codes ascend with their values, so a rank is a code, counted from the far end for a minimum.
@@ -99,7 +116,8 @@ impl Aggregate for Extreme {
     }
 
     fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        let codes: Vec<u32> = weights.iter().map(|weight| mirror(measured, weight.0 - 1)).collect();
+        let code = |weight: &Self| if weight.is_zero() { NULL } else { mirror(measured, weight.0 - 1) };
+        let codes: Vec<u32> = weights.iter().map(code).collect();
         measured.dictionary.decode(&codes, measured.data_type)
     }
 
@@ -126,53 +144,70 @@ fn counts<W: Aggregate>(weights: &[W], negated: bool) -> ArrayRef {
     Arc::new(Decimal128Array::from_iter_values(counts).with_data_type(COUNT_TYPE))
 }
 
+#[derive(Clone, Copy)]
 pub struct Output<'a> {
     pub schema: &'a SchemaRef,
     pub task: &'a Task,
     pub database: &'a Database<'a>,
 }
 
+/// Some columns of the output, with their positions.
+type Columns = Vec<(usize, ArrayRef)>;
+
 impl<'a> Output<'a> {
     pub fn measured(&self) -> Option<Measured<'a>> {
         let (query, column) = (&self.task.query, self.task.slots.iter().position(|slot| *slot == Slot::Value)?);
-        let dictionary = self.database.dictionary(query, query.measure.var()?);
+        let dictionary = self.dictionary(query.measure.var()?);
         Some(Measured { measure: query.measure, dictionary, data_type: self.schema.field(column).data_type() })
     }
 
+    pub fn dictionary(&self, var: VarId) -> &'a Dictionary {
+        self.database.dictionary(&self.task.query, var)
+    }
+
+    /// The column of `chunk` for a group variable.
+    pub fn codes<'c, W>(&self, chunk: &'c Chunk<W>, var: VarId) -> &'c [u32] {
+        &chunk.columns[self.task.query.with_role(Role::Group).iter().take_while(|&other| other < var).count()]
+    }
+
     /// The rows `rows` of `chunk`.
-    pub fn batch<W: Aggregate>(&self, chunk: &Chunk<W>, rows: std::ops::Range<usize>) -> Result<RecordBatch> {
-        let (query, weights) = (&self.task.query, &chunk.weights[rows.clone()]);
-        let group = query.with_role(Role::Group);
-        self.assemble(rows.len(), |slot, data_type| {
-            Ok(match slot {
-                Slot::Var(var) => {
-                    let codes = &chunk.columns[group.iter().take_while(|&other| other < var).count()];
-                    Some(self.database.dictionary(query, var).decode(&codes[rows.clone()], data_type)?)
-                }
+    pub fn batch<W: Aggregate>(&self, chunk: &Chunk<W>, rows: Range<usize>) -> Result<RecordBatch> {
+        let mut columns = self.keys(self.task.keys().map(|(_, var)| &self.codes(chunk, var)[rows.clone()]))?;
+        columns.extend(self.results(&chunk.weights[rows.clone()])?);
+        self.assemble(rows.len(), columns)
+    }
+
+    /// The values of the task's keys, given the codes of each.
+    pub fn keys<'c>(&self, codes: impl Iterator<Item = &'c [u32]>) -> Result<Columns> {
+        let decode = |((column, var), codes)| {
+            Ok((column, self.dictionary(var).decode(codes, self.schema.field(column).data_type())?))
+        };
+        self.task.keys().zip(codes).map(decode).collect()
+    }
+
+    /// The count and the measure of groups with these weights.
+    pub fn results<W: Aggregate>(&self, weights: &[W]) -> Result<Columns> {
+        let mut columns = vec![];
+        for (column, slot) in self.task.slots.iter().enumerate() {
+            match (*slot, self.measured()) {
                 // A saturated count would be subtracted as if it were exact. The union has at least as many answers.
-                Slot::Count { negated: true } if weights.iter().any(|weight| weight.count().0 == u64::MAX) => {
+                (Slot::Count { negated: true }, _) if weights.iter().any(|weight| weight.count().0 == u64::MAX) => {
                     return Err(count_overflow().into());
                 }
-                Slot::Count { negated } => Some(counts(weights, negated)),
-                Slot::Value => self.measured().map(|measured| W::to_values(measured, weights)).transpose()?,
-                Slot::Null | Slot::GroupingId(_) => None,
-            })
-        })
+                (Slot::Count { negated }, _) => columns.push((column, counts(weights, negated))),
+                (Slot::Value, Some(measured)) => columns.push((column, W::to_values(measured, weights)?)),
+                _ => {}
+            }
+        }
+        Ok(columns)
     }
 
-    /// The row of a task that has neither group variables nor answers.
-    pub fn empty_group(&self) -> Result<RecordBatch> {
-        self.assemble(1, |_, _| Ok(None))
-    }
-
-    fn assemble(
-        &self,
-        len: usize,
-        column: impl Fn(Slot, &DataType) -> Result<Option<ArrayRef>>,
-    ) -> Result<RecordBatch> {
-        let columns = self.task.slots.iter().zip(self.schema.fields()).map(|(&slot, field)| match slot {
+    /// A batch of `len` rows, with NULL in the columns that are neither given nor constant.
+    pub fn assemble(&self, len: usize, given: Columns) -> Result<RecordBatch> {
+        let mut given: BTreeMap<usize, ArrayRef> = given.into_iter().collect();
+        let columns = self.schema.fields().iter().enumerate().map(|(column, field)| match self.task.slots[column] {
             Slot::GroupingId(id) => Ok(cast(&UInt64Array::from_value(id, len), field.data_type())?),
-            _ => Ok(column(slot, field.data_type())?.unwrap_or_else(|| new_null_array(field.data_type(), len))),
+            _ => Ok(given.remove(&column).unwrap_or_else(|| new_null_array(field.data_type(), len))),
         });
         Ok(RecordBatch::try_new(Arc::clone(self.schema), columns.collect::<Result<_>>()?)?)
     }

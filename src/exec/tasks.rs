@@ -9,8 +9,9 @@ use itertools::izip;
 
 use super::SharpCountExec;
 use super::encode::Database;
+use super::merge::Merger;
 use super::output::{Aggregate, Measured, Output, weights};
-use crate::engine::{self, Analysis, Buffer, Chunk, Context, Count, Extreme, Input, Report, Result, Total};
+use crate::engine::{self, Analysis, Buffer, Context, Count, Extreme, Input, Report, Result, SharedSink, Total};
 use crate::plan::Task;
 use crate::query::{ExprId, Measure, Role, VarId};
 
@@ -21,28 +22,31 @@ pub struct Runner<'a> {
     pub task: &'a Task,
 }
 
-/// Where the rows of a task go.
-pub struct Outlet<'a> {
-    pub send: &'a (dyn Fn(RecordBatch) -> Result<()> + Sync),
-    pub batch_size: usize,
-    /// Set once a row is out. From then on the task cannot be started again.
-    pub used: &'a AtomicBool,
+/// Where the groups of a task go.
+pub enum Outlet<'a> {
+    Stream {
+        send: &'a (dyn Fn(RecordBatch) -> Result<()> + Sync),
+        batch_size: usize,
+        /// Set once a row is out. From then on the task cannot be started again.
+        used: &'a AtomicBool,
+    },
+    Merge(&'a Merger<'a>),
 }
 
-impl Runner<'_> {
+impl<'a> Runner<'a> {
     pub fn count(&self, outlet: &Outlet) -> Result<Report> {
-        let schema = self.exec.properties.eq_properties.schema();
-        let output = Output { schema, task: self.task, database: self.database };
-        let report = match output.measured().map(|measured| (measured.measure, measured.data_type)) {
+        let output = self.output();
+        match output.measured().map(|measured| (measured.measure, measured.data_type)) {
             None | Some((Measure::Count, _)) => self.count_as::<Count>(&output, outlet),
             Some((Measure::Sum(_), DataType::Float64)) => self.count_as::<Total<f64>>(&output, outlet),
-            Some((Measure::Sum(_), _)) => self.count_as::<Total<i128>>(&output, outlet),
+            Some((Measure::Sum(_), DataType::Decimal128(..))) => self.count_as::<Total<i128>>(&output, outlet),
+            Some((Measure::Sum(_), _)) => self.count_as::<Total<i64>>(&output, outlet),
             Some((Measure::Min(_) | Measure::Max(_), _)) => self.count_as::<Extreme>(&output, outlet),
-        }?;
-        if self.task.query.with_role(Role::Group).is_empty() && !outlet.used.swap(true, Ordering::Relaxed) {
-            (outlet.send)(output.empty_group()?)?;
         }
-        Ok(report)
+    }
+
+    pub fn output(&self) -> Output<'a> {
+        Output { schema: self.exec.properties.eq_properties.schema(), task: self.task, database: self.database }
     }
 
     pub fn analyze(&self) -> Result<Analysis> {
@@ -61,14 +65,20 @@ impl Runner<'_> {
                 weights::<Count>(cx, Measured { measure: Measure::Count, dictionary, data_type: &DataType::UInt64 })?;
             all.push((var, Arc::new(Buffer::collect(cx, counts.iter().map(|count| W::of(count.0 as usize)))?)));
         }
-        let sink = |chunk: &Chunk<W>| {
-            outlet.used.store(true, Ordering::Relaxed);
-            let starts = (0..chunk.len()).step_by(outlet.batch_size);
-            starts.into_iter().try_for_each(|start| {
-                (outlet.send)(output.batch(chunk, start..chunk.len().min(start + outlet.batch_size))?)
-            })
+        let run = |sink: &SharedSink<W>| self.with_input(all, |input| engine::count(cx, input, sink));
+        let (send, batch_size, used) = match *outlet {
+            Outlet::Merge(merger) => return merger.gather(output, run),
+            Outlet::Stream { send, batch_size, used } => (send, batch_size, used),
         };
-        self.with_input(all, |input| engine::count(cx, input, &sink))
+        let report = run(&|chunk| {
+            used.store(true, Ordering::Relaxed);
+            let mut starts = (0..chunk.len()).step_by(batch_size);
+            starts.try_for_each(|start| send(output.batch(chunk, start..chunk.len().min(start + batch_size))?))
+        })?;
+        if query.with_role(Role::Group).is_empty() && !used.swap(true, Ordering::Relaxed) {
+            send(output.assemble(1, vec![])?)?;
+        }
+        Ok(report)
     }
 
     fn with_input<W, T>(&self, weights: Vec<(VarId, Arc<Buffer<W>>)>, run: impl FnOnce(&Input<W>) -> T) -> T {

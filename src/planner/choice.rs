@@ -47,14 +47,16 @@ pub async fn choose(
     });
     let statistics: Vec<_> = inputs.iter().map(statistics).try_collect()?;
     let repeatable = || recognized.inputs.iter().all(is_repeatable);
+    let whole = !cluster::is_coordinator(session.config())
+        && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
         rows: statistics.iter().map(|statistics| statistics.num_rows.get_value().copied()).collect(),
         notes: recognized.notes.clone(),
         shared: cluster::is_coordinator(session.config()) && repeatable(),
-        whole: !cluster::is_coordinator(session.config())
-            && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite),
+        whole,
+        merged: whole && recognized.finish.is_aligned,
     };
 
     let spec = Arc::new(spec);
@@ -122,11 +124,9 @@ fn is_plain_join(plan: &CountPlan, inputs: &[Arc<dyn ExecutionPlan>], statistics
         });
         Some(rows[source]? as f64 / values.product::<Option<f64>>()?)
     };
-    let at_most = |query: &Query, atom: &Atom, key, limit| fan_out(query, atom, key).is_some_and(|rows| rows <= limit);
-    Ok(plan
-        .tasks
-        .iter()
-        .all(|task| is_snowflake(&task.written, |atom, key, limit| at_most(&task.written, atom, key, limit))))
+    let mut queries = plan.tasks.iter().map(|task| &task.written);
+    Ok(queries
+        .all(|query| is_snowflake(query, |atom, key, limit| fan_out(query, atom, key).is_some_and(|n| n <= limit))))
 }
 
 /// The rows of an input before its filters: a filter leaves as many duplicates in each key as it likes.

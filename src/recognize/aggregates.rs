@@ -141,7 +141,9 @@ impl Planner<'_> {
                 self.tasks[task].stand_ins.clone_from(&stand_ins);
             }
         }
-        finish.is_single = self.tasks.len() == 1 && !split && !streams;
+        let has_sets = sets.iter().any(|keys| keys.id.is_some());
+        let is_plain = !split && !streams && finish.merges.iter().all(Merge::is_plain);
+        finish.is_aligned = is_plain && self.bodies.len() == 1 && !has_sets;
         let only_counts = finish.merges.iter().all(|merge| matches!(merge, Merge::Count { .. }));
         Ok((finish, deduplicates || only_counts))
     }

@@ -23,8 +23,9 @@ pub struct Finish {
     pub(super) conditions: Vec<Expr>,
     pub(super) grouping: Grouping,
     pub(super) merges: Vec<Merge>,
-    /// Whether one task gives all rows, one for each group unless its counted variables are split.
-    pub(super) is_single: bool,
+    /// Whether each aggregate function comes from one task, which groups by the keys alone. A group then needs only one
+    /// row, unless counted variables are split.
+    pub is_aligned: bool,
 }
 
 /// Where the rows come from.
@@ -52,9 +53,19 @@ pub(super) enum Merge {
     Stock(AggregateFunction),
 }
 
+impl Merge {
+    /// Whether it is a sum, minimum or maximum of all rows of a group, or a quotient of such sums.
+    pub(super) fn is_plain(&self) -> bool {
+        match self {
+            Self::Count { filter, .. } | Self::Average { filter, .. } => filter.is_none(),
+            Self::Stock(function) => function.params.filter.is_none(),
+        }
+    }
+}
+
 impl Finish {
     pub(super) fn new(schema: DFSchemaRef) -> Self {
-        Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_single: false }
+        Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_aligned: false }
     }
 
     /// Whether some aggregate takes its values in an order.
@@ -65,8 +76,7 @@ impl Finish {
     /// A plan over `rows` with the columns of the aggregate.
     pub fn plan(&self, mut rows: LogicalPlan, producer: Producer) -> Result<LogicalPlan> {
         let portable = producer == Producer::Foreign;
-        let only_counts = self.merges.iter().all(|merge| matches!(merge, Merge::Count { filter: None, .. }));
-        let is_merged = self.is_single && (self.merges.is_empty() || (only_counts && producer == Producer::Whole));
+        let is_merged = self.is_aligned && (self.merges.is_empty() || producer == Producer::Whole);
         for condition in &self.conditions {
             rows = LogicalPlan::Filter(Filter::try_new(condition.clone(), Arc::new(rows))?);
         }
@@ -88,7 +98,11 @@ impl Finish {
         };
 
         let mut calls = vec![];
-        let mut call = |function: AggregateFunction| {
+        let mut call = |mut function: AggregateFunction| {
+            if is_merged {
+                // The sum, minimum or maximum of one row.
+                return function.params.args.swap_remove(0);
+            }
             let name = format!("merged{}", calls.len());
             calls.push(Expr::AggregateFunction(function).alias(&name));
             column(name)
@@ -105,7 +119,7 @@ impl Finish {
         };
         let results = self.merges.iter().map(|merge| match merge {
             Merge::Stock(function) => call(function.clone()),
-            Merge::Count { weight, .. } if is_merged => CHECKED_COUNT.call(vec![weight.clone()]),
+
             Merge::Count { weight, filter } if portable => coalesce(vec![call(total(weight, filter)), lit(0)]),
             Merge::Count { weight, filter } => CHECKED_COUNT.call(vec![call(total(weight, filter))]),
             Merge::Average { sum, weight, filter, floating } => {

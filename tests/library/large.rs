@@ -39,6 +39,8 @@ async fn a_sparse_graph() {
         "SELECT COUNT(DISTINCT (a.src, b.dst)) FROM e a JOIN e b ON a.dst = b.src",
         "SELECT COUNT(*), MIN(c.dst), SUM(a.src) FROM e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src",
         "SELECT a.id, COUNT(b.kind), MAX(NULLIF(b.id, 37)) FROM few a LEFT JOIN few b ON b.id = a.id * 2 GROUP BY 1",
+        "SELECT a.src, COUNT(*) FILTER (WHERE b.dst < 900), MIN(b.dst) FROM e a JOIN e b ON a.dst = b.src WHERE a.src < 60000 GROUP BY 1",
+        "SELECT a.src, a.dst, SUM(b.dst) FILTER (WHERE b.dst < 900), COUNT(DISTINCT b.dst) FROM e a JOIN e b ON a.dst = b.src WHERE a.src < 60000 GROUP BY 1, 2",
         "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few JOIN e ON src = id GROUP BY kind",
         "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few LEFT JOIN e ON src = id + 240000 GROUP BY kind",
     ];
