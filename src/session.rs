@@ -9,7 +9,7 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::planner::{ExplainFunction, SharpPlanner};
-use crate::rules::{DistinctTuples, NullEqualityGuard, SoundSubqueries};
+use crate::rules::{DistinctTuples, NullEqualityGuard, Shortcut, SoundSubqueries};
 
 /// Switches the extension on while a session is built.
 pub trait SharpCqBuilderExt {
@@ -37,7 +37,10 @@ impl SharpCqBuilderExt for SessionStateBuilder {
             .get_or_insert_default()
             .rules
             .extend([Arc::new(DistinctTuples) as _, Arc::new(SoundSubqueries) as _]);
-        self.optimizer().get_or_insert_default().rules.iter_mut().for_each(NullEqualityGuard::wrap);
+        for rule in &mut self.optimizer().get_or_insert_default().rules {
+            NullEqualityGuard::wrap(rule);
+            Shortcut::wrap(rule);
+        }
         self.with_query_planner(Arc::new(planner))
     }
 }

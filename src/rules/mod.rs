@@ -2,8 +2,16 @@
 
 mod distinct_tuples;
 mod null_equality;
+mod shortcut;
 mod subqueries;
+
+use std::sync::Arc;
+
+use datafusion::optimizer::OptimizerRule;
 
 pub use distinct_tuples::DistinctTuples;
 pub use null_equality::NullEqualityGuard;
+pub use shortcut::Shortcut;
 pub use subqueries::SoundSubqueries;
+
+type Rule = Arc<dyn OptimizerRule + Send + Sync>;

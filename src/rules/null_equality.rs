@@ -15,7 +15,7 @@ use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{JoinType, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-type Rule = Arc<dyn OptimizerRule + Send + Sync>;
+use super::Rule;
 
 #[derive(Debug)]
 pub struct NullEqualityGuard(Rule);
@@ -45,23 +45,6 @@ impl NullEqualityGuard {
     }
 }
 
-/// Whether all inner joins are in left-deep chains on keys alone. `eliminate_cross_join` would rebuild those as they
-/// are, on each pass of the optimiser, and with a dozen tables that is a fifth of the time to plan.
-fn is_settled(plan: &LogicalPlan) -> Result<bool> {
-    let is_inner = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(join) if join.join_type == JoinType::Inner);
-    let outcome = plan.apply_with_subqueries(|plan| {
-        let has_work = match plan {
-            LogicalPlan::Join(join) if is_inner(plan) => {
-                join.on.is_empty() || join.filter.is_some() || is_inner(&join.right)
-            }
-            LogicalPlan::Filter(filter) => is_inner(&filter.input),
-            _ => false,
-        };
-        Ok(if has_work { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
-    Ok(outcome? != TreeNodeRecursion::Stop)
-}
-
 fn is_null_equal(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Join(join) if join.null_equality == NullEquality::NullEqualsNull)
 }
@@ -77,7 +60,6 @@ impl OptimizerRule for NullEqualityGuard {
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         match self.apply_order() {
-            None if is_settled(&plan)? => Ok(Transformed::no(plan)),
             None => self.rewrite_around(plan, config),
             Some(_) if is_null_equal(&plan) => Ok(Transformed::no(plan)),
             Some(_) => self.0.rewrite(plan, config),

@@ -142,3 +142,29 @@ async fn exported_sql_gives_the_same_answer_without_the_extension() {
         }
     }
 }
+
+#[tokio::test]
+async fn logical_plans_are_those_of_stock_datafusion() {
+    let sessions = [SessionContext::new(), session()];
+    for ctx in &sessions {
+        run(ctx, "CREATE TABLE t (a INT, b INT, c BIGINT) AS VALUES (1, 2, 3)").await;
+    }
+    let conditions = [
+        "x.a = y.a AND z.b = y.b AND x.b = z.a",
+        "x.a = y.a AND y.a = x.a AND z.b = y.b AND x.a = x.b AND z.a < y.b",
+        "x.a = z.a AND z.b = y.b",
+        "x.a = y.a",
+        "x.a = y.a AND y.b = z.b AND x.b = y.c",
+        "x.a = y.a AND y.b = z.b AND (x.b = z.a AND x.c = 1 OR x.b = z.a AND z.c = 2)",
+        "x.a = y.a AND y.b = z.b AND x.c > ALL (SELECT c FROM t)",
+    ];
+    for from in ["t x, t y, t z", "t x JOIN t y ON x.c = y.c, t z", "t x LEFT JOIN t y ON x.c = y.c, t z"] {
+        for condition in conditions {
+            let (sql, mut plans) = (format!("SELECT x.a, z.c FROM {from} WHERE {condition}"), vec![]);
+            for ctx in &sessions {
+                plans.push(ctx.sql(&sql).await.unwrap().into_optimized_plan().unwrap().to_string());
+            }
+            assert_eq!(plans[0], plans[1], "{sql}");
+        }
+    }
+}
