@@ -7,6 +7,7 @@
 
 mod analyze;
 mod bitset;
+mod buckets;
 mod column;
 mod context;
 mod count;

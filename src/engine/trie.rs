@@ -1,16 +1,13 @@
 //! The index of a relation: its distinct rows as a trie, each level in compressed sparse row form.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 
+use super::buckets::{bits, distribute, remove_duplicates, sort_buckets, through_matrix};
 use super::context::STRIDE;
-use super::reduce::VECTOR;
-use super::{BitSet, Buffer, Column, Context, Result};
+use super::{Buffer, Column, Context, Result};
 
 /// A level with up to this many values stays in cache.
 const CACHED: usize = 1 << 17;
-/// The most threads that place rows in buckets. More would spend their time passing over the keys of the others.
-const MAX_PLACERS: usize = 8;
 /// Two columns are sorted through a matrix of bits if that takes at most this many for each row.
 const BITS_PER_ROW: u64 = 16;
 
@@ -37,7 +34,8 @@ impl Trie {
                 roots.iter().zip(1..).for_each(|(&code, leaf)| trie.leaves[code as usize] = leaf);
             }
             [second]
-                if matrix_bits(first, second) <= (BITS_PER_ROW * first.codes.len() as u64).min(u32::MAX.into()) =>
+                if (first.domain as u64) << bits(second)
+                    <= (BITS_PER_ROW * first.codes.len() as u64).min(u32::MAX.into()) =>
             {
                 let (offsets, values) = through_matrix(cx, first, second)?;
                 (trie.offsets, trie.values) = (vec![offsets], vec![values]);
@@ -50,24 +48,43 @@ impl Trie {
                 }
                 (trie.offsets, trie.values) = (vec![offsets], vec![values]);
             }
+            _ if rest.iter().map(|column| bits(column)).sum::<u32>() <= u64::BITS => {
+                // The codes of a row side by side in one number sort without a look at the columns.
+                let shift = |level: usize| rest[level + 1..].iter().map(|column| bits(column)).sum::<u32>();
+                let fields: Vec<_> = (0..rest.len())
+                    .map(|level| (&rest[level].codes[..], shift(level), (1 << bits(rest[level])) - 1))
+                    .collect();
+                let pack =
+                    |row: usize| fields.iter().fold(0, |all, (codes, shift, _)| all | u64::from(codes[row]) << shift);
+                let (offsets, mut rows) = distribute(cx, first, pack)?;
+                sort_buckets(cx, &offsets, &mut rows, u64::cmp)?;
+                trie.add_levels(cx, offsets, &rows, rest.len(), |row, level| {
+                    (row >> fields[level].1 & fields[level].2) as u32
+                })?;
+            }
             _ => {
                 let rest: Vec<&[u32]> = rest.iter().map(|column| &column.codes[..]).collect();
                 let (offsets, mut rows) = distribute(cx, first, |row| row as u32)?;
-                sort_buckets(cx, &offsets, &mut rows, |&a, &b| match first_difference(&rest, a, b) {
-                    Some(level) => rest[level][a as usize].cmp(&rest[level][b as usize]),
-                    None => Ordering::Equal,
-                })?;
-                trie.add_levels(cx, offsets, &rows, &rest)?;
+                let codes = |&row: &u32| rest.iter().map(move |codes| codes[row as usize]);
+                sort_buckets(cx, &offsets, &mut rows, |a, b| codes(a).cmp(codes(b)))?;
+                trie.add_levels(cx, offsets, &rows, rest.len(), |row, level| rest[level][row as usize])?;
             }
         }
         trie.values.insert(0, roots);
         Ok(trie)
     }
 
-    /// Builds the levels of `columns` from `rows`, which are in trie order and bucketed by `buckets`.
-    fn add_levels(&mut self, cx: &Context, mut buckets: Buffer<u32>, rows: &[u32], columns: &[&[u32]]) -> Result<()> {
-        self.values = columns.iter().map(|_| Buffer::new(cx)).collect();
-        self.offsets = columns[1..].iter().map(|_| Buffer::new(cx)).collect();
+    /// Builds `depth` levels from `rows`, which are in trie order and bucketed by `buckets`, and have a `value` at each.
+    fn add_levels<T: Copy>(
+        &mut self,
+        cx: &Context,
+        mut buckets: Buffer<u32>,
+        rows: &[T],
+        depth: usize,
+        value: impl Fn(T, usize) -> u32,
+    ) -> Result<()> {
+        self.values = (0..depth).map(|_| Buffer::new(cx)).collect();
+        self.offsets = (1..depth).map(|_| Buffer::new(cx)).collect();
         for code in 0..buckets.len() - 1 {
             let bucket = buckets[code] as usize..buckets[code + 1] as usize;
             buckets[code] = self.values[0].len() as u32;
@@ -76,10 +93,10 @@ impl Trie {
                     cx.check()?;
                 }
                 let row = rows[position];
-                let fork =
-                    if position == bucket.start { Some(0) } else { first_difference(columns, rows[position - 1], row) };
-                for (level, column) in columns.iter().enumerate().skip(fork.unwrap_or(columns.len())) {
-                    self.values[level].push(column[row as usize])?;
+                let is_shared =
+                    |&level: &usize| position > bucket.start && value(rows[position - 1], level) == value(row, level);
+                for level in (0..depth).skip_while(is_shared) {
+                    self.values[level].push(value(row, level))?;
                     if let Some(offsets) = self.offsets.get_mut(level) {
                         offsets.push(self.values[level + 1].len() as u32)?;
                     }
@@ -169,157 +186,4 @@ impl Trie {
         })?;
         Ok(codes)
     }
-}
-
-fn first_difference(columns: &[&[u32]], a: u32, b: u32) -> Option<usize> {
-    columns.iter().position(|column| column[a as usize] != column[b as usize])
-}
-
-fn matrix_bits(first: &Column, second: &Column) -> u64 {
-    (first.domain as u64).saturating_mul((second.domain as u64).next_power_of_two())
-}
-
-/// The offsets and values of the distinct pairs, found by setting a bit for each row and listing the bits.
-fn through_matrix(cx: &Context, first: &Column, second: &Column) -> Result<(Buffer<u32>, Buffer<u32>)> {
-    let shift = second.domain.next_power_of_two().ilog2();
-    let mut matrix = BitSet::new(cx, first.domain << shift)?;
-    cx.strides(0..first.codes.len(), |rows| {
-        first.codes[rows.clone()].iter().zip(&second.codes[rows]).for_each(|(a, b)| _ = matrix.insert(a << shift | b));
-        Ok(())
-    })?;
-    let (mut offsets, mut values) = (Buffer::filled(cx, first.domain + 1, 0u32)?, matrix.codes(cx)?);
-    let ends = &mut offsets[1..];
-    for (value, end) in values.iter_mut().zip(1..) {
-        ends[(*value >> shift) as usize] = end;
-        *value &= (1 << shift) - 1;
-    }
-    fill_gaps(ends);
-    Ok((offsets, values))
-}
-
-/// Lets each empty bucket end where the one before it does.
-fn fill_gaps(ends: &mut [u32]) {
-    let mut last = 0;
-    ends.iter_mut().for_each(|end| (*end, last) = (last.max(*end), last.max(*end)));
-}
-
-/// A counting sort of `item(row)` by `keys`: the offset of each code's bucket, and the items.
-fn distribute(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32 + Sync) -> Result<(Buffer<u32>, Buffer<u32>)> {
-    let codes = &keys.codes[..];
-    if codes.is_sorted() {
-        return delimit(cx, keys, item);
-    }
-    let mut offsets = Buffer::filled(cx, keys.domain + 2, 0u32)?;
-    let mut items = Buffer::filled(cx, codes.len(), 0)?;
-    // Shifted by one, the running start of each bucket ends up as the start of the next.
-    let (counts, slots) = (&mut offsets[1..], &mut items[..]);
-    cx.strides(0..codes.len(), |rows| {
-        codes[rows].iter().for_each(|&code| counts[code as usize] += 1);
-        Ok(())
-    })?;
-    counts.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-    // Each thread looks at every key, and places the rows of its own range of codes.
-    let (work, mut parts, mut first) = (codes.len() as f64 / 4.0, vec![], (0, 0));
-    let (threads, mut counts, mut slots) = (cx.threads_for(work).min(MAX_PLACERS), counts, slots);
-    for part in 1..=threads {
-        let len = counts.partition_point(|&start| part == threads || (start as usize) < codes.len() * part / threads);
-        let end = counts.get(len).map_or(codes.len(), |&start| start as usize);
-        let own = counts.split_off_mut(..len).zip(slots.split_off_mut(..end - first.1));
-        parts.extend(own.map(|own| (own, first)));
-        first = (first.0 + len as u32, end);
-    }
-    cx.map(work, parts, |((counts, slots), (first_code, first_slot))| {
-        let mut rows = Buffer::new(cx);
-        for start in (0..codes.len()).step_by(VECTOR) {
-            cx.check()?;
-            rows.clear();
-            rows.extend(start as u32..codes.len().min(start + VECTOR) as u32)?;
-            if threads > 1 {
-                rows.retain(|row| (codes[row as usize].wrapping_sub(first_code) as usize) < counts.len());
-            }
-            for &row in rows.iter() {
-                let next = &mut counts[(codes[row as usize] - first_code) as usize];
-                slots[*next as usize - first_slot] = item(row as usize);
-                *next += 1;
-            }
-        }
-        Ok(())
-    })?;
-    offsets.truncate(keys.domain + 1);
-    Ok((offsets, items))
-}
-
-/// The same for keys that are sorted already, whose runs would make each step of a counting sort wait for the last.
-fn delimit(cx: &Context, keys: &Column, item: impl Fn(usize) -> u32) -> Result<(Buffer<u32>, Buffer<u32>)> {
-    let mut offsets = Buffer::filled(cx, keys.domain + 1, 0u32)?;
-    let (codes, ends, mut items) = (&keys.codes[..], &mut offsets[1..], Buffer::with_capacity(cx, keys.codes.len())?);
-    cx.strides(0..codes.len(), |rows| {
-        rows.clone().for_each(|row| ends[codes[row] as usize] = row as u32 + 1);
-        items.extend(rows.map(&item))
-    })?;
-    fill_gaps(ends);
-    Ok((offsets, items))
-}
-
-/// Sorts each bucket, and answers whether any has equal items.
-fn sort_buckets(
-    cx: &Context,
-    offsets: &[u32],
-    mut items: &mut [u32],
-    compare: impl Fn(&u32, &u32) -> Ordering + Sync,
-) -> Result<bool> {
-    let work = items.len() as f64;
-    let (mut parts, mut rest) = (vec![], offsets);
-    while rest.len() > 1 {
-        let buckets = rest[1..].partition_point(|&end| ((end - rest[0]) as usize) < STRIDE).max(1);
-        let part;
-        (part, items) = items.split_at_mut((rest[buckets] - rest[0]) as usize);
-        parts.push((&rest[..=buckets], part));
-        rest = &rest[buckets..];
-    }
-    let repeats = cx.map(work, parts, |(offsets, items)| {
-        cx.check()?;
-        let mut repeats = false;
-        for bounds in offsets.windows(2).filter(|bounds| bounds[1] - bounds[0] > 1) {
-            let bucket = &mut items[(bounds[0] - offsets[0]) as usize..(bounds[1] - offsets[0]) as usize];
-            if !bucket.is_sorted_by(|a, b| compare(a, b).is_lt()) {
-                sort(cx, bucket, &compare)?;
-                repeats = repeats || bucket.windows(2).any(|pair| compare(&pair[0], &pair[1]).is_eq());
-            }
-        }
-        Ok(repeats)
-    })?;
-    Ok(repeats.contains(&true))
-}
-
-/// Sorts in pieces short enough to be cancelled between.
-pub(super) fn sort<T>(cx: &Context, items: &mut [T], compare: &impl Fn(&T, &T) -> Ordering) -> Result<()> {
-    if items.len() <= 4 * STRIDE {
-        items.sort_unstable_by(compare);
-        return Ok(());
-    }
-    cx.check()?;
-    let (low, _, high) = items.select_nth_unstable_by(items.len() / 2, compare);
-    sort(cx, low, compare)?;
-    sort(cx, high, compare)
-}
-
-fn remove_duplicates(cx: &Context, offsets: &mut [u32], values: &mut Buffer<u32>) -> Result<()> {
-    let (mut kept, mut start) = (0, 0);
-    let slots = &mut values[..];
-    cx.strides(1..offsets.len(), |buckets| {
-        for end in &mut offsets[buckets] {
-            let mut previous = u32::MAX;
-            for position in start..*end as usize {
-                let value = slots[position];
-                slots[kept] = value;
-                kept += usize::from(value != previous);
-                previous = value;
-            }
-            start = std::mem::replace(end, kept as u32) as usize;
-        }
-        Ok(())
-    })?;
-    values.truncate(kept);
-    Ok(())
 }

@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
+use super::buckets::sort;
 use super::evaluate::{Chunk, Environment, Problem, Sink};
 use super::factor::{Factor, Rows, Unary, Weights};
 use super::join::{Bag, Delivery, Pipeline};
 use super::refine::Star;
-use super::trie::sort;
 use super::{Buffer, Column, Context, Error, Lease, Relation, Result, Weight};
 use crate::query::{MAX_VARIABLES, VarId, VarSet};
 

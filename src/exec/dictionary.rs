@@ -2,17 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
-use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
-use datafusion::arrow::compute::{cast, sort_to_indices, take};
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
-use datafusion::logical_expr::EmitTo;
-use datafusion::physical_plan::aggregates::group_values::new_group_values;
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
-use hashbrown::HashMap;
+use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 
-use super::integers::{self, Integers, each, is_integer, widen};
+use super::integers::{self, Integers, each, is_integer};
+use super::intern::intern;
 use super::load::RawColumn;
 use crate::engine::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Result, STRIDE};
 
@@ -20,12 +17,12 @@ use crate::engine::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Result,
 const SPARSENESS: usize = 4;
 /// Up to this many times, a bit for each integer of the range still takes less memory and time than a hash table.
 const RANKED: usize = 128;
-/// The most that a hash table and the list of its values take for each integer.
-const BYTES_PER_INTEGER: usize = 48;
 /// A range up to this is narrow however few the values.
 const SMALL_RANGE: usize = 1 << 12;
+/// An array over a range up to this stays in cache, gaps and all.
+const CACHED_RANGE: usize = 1 << 17;
 /// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
-const MAX_CODES: usize = (u32::MAX - 2) as usize;
+pub const MAX_CODES: usize = (u32::MAX - 2) as usize;
 
 pub enum Dictionary {
     /// Offset 1 stands for `first`, offset 2 for the next integer, and so on. A code is an offset, or if few of those
@@ -33,6 +30,15 @@ pub enum Dictionary {
     Offset { first: i64, len: usize, offsets: Option<Buffer<u32>>, data_type: DataType },
     /// The value of each code.
     Values { values: ArrayRef, _lease: Lease },
+}
+
+/// What is asked of the codes of a domain.
+#[derive(Clone, Copy, Default)]
+pub struct Needs {
+    /// That they ascend with the values.
+    pub order: bool,
+    /// That few are unused, since much memory will be spent on each.
+    pub density: bool,
 }
 
 /// The type in which values are compared: Arrow's own dictionaries differ from batch to batch.
@@ -44,13 +50,18 @@ pub fn plain_type(data_type: &DataType) -> &DataType {
     }
 }
 
+/// Whether values of the type become codes only through a hash table.
+pub fn is_hashed(data_type: &DataType) -> bool {
+    !is_integer(plain_type(data_type))
+}
+
 impl Dictionary {
-    /// Encodes columns whose codes must be comparable. If `ordered`, codes ascend with the values.
+    /// Encodes columns whose codes must be comparable.
     pub fn encode(
         cx: &Context,
         columns: Vec<RawColumn>,
         data_type: &DataType,
-        ordered: bool,
+        needs: Needs,
     ) -> Result<(Self, Vec<Arc<Column>>)> {
         let data_type = plain_type(data_type);
         if columns.iter().any(|column| column.len() > MAX_CODES) {
@@ -63,11 +74,12 @@ impl Dictionary {
         let (dictionary, codes) = if is_integer(data_type) && within(RANKED) {
             let mut codes: Vec<_> = columns.into_iter().map(|column| subtract(cx, column, range.0)).try_collect()?;
             let len = range.1.abs_diff(range.0) as usize + 2;
-            let offsets = if within(SPARSENESS) { None } else { Some(close_gaps(cx, &mut codes, len)?) };
+            let is_dense = within(SPARSENESS) && !(needs.density && len > CACHED_RANGE);
+            let offsets = if is_dense { None } else { Some(close_gaps(cx, &mut codes, len)?) };
             let len = offsets.as_ref().map_or(len, |offsets| offsets.len());
             (Self::Offset { first: range.0, len, offsets, data_type: data_type.clone() }, codes)
         } else {
-            intern(cx, columns, data_type, ordered)?
+            intern(cx, columns, data_type, needs.order)?
         };
         let columns =
             codes.into_iter().zip(nullable).map(|(codes, nullable)| Column::new(codes, dictionary.len(), nullable));
@@ -133,92 +145,6 @@ fn close_gaps(cx: &Context, columns: &mut [Buffer<u32>], domain: usize) -> Resul
     seen.codes(cx)
 }
 
-/// Numbers the values through a hash table.
-fn intern(
-    cx: &Context,
-    columns: Vec<RawColumn>,
-    data_type: &DataType,
-    ordered: bool,
-) -> Result<(Dictionary, Vec<Buffer<u32>>)> {
-    let mut lease = Lease::new(cx);
-    let (mut values, mut all) = match data_type {
-        DataType::Null => {
-            let codes = columns.iter().map(|column| Buffer::filled(cx, column.len(), NULL));
-            (new_null_array(data_type, 1), codes.try_collect()?)
-        }
-        _ if is_integer(data_type) => hash_integers(cx, columns, data_type, &mut lease)?,
-        _ => hash_values(cx, columns, data_type, &mut lease)?,
-    };
-    if ordered && values.len() > 1 {
-        let order = sort_to_indices(&values, None, None)?;
-        let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
-        order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
-        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)) {
-            cx.check()?;
-            part.iter_mut().for_each(|code| *code = ranks[*code as usize]);
-        }
-        values = take(&values, &order, None)?;
-    }
-    lease.resize(values.get_array_memory_size().min(lease.bytes()))?;
-    Ok((Dictionary::Values { values, _lease: lease }, all))
-}
-
-/// The value of each code, and the codes of each column.
-type Numbered = (ArrayRef, Vec<Buffer<u32>>);
-
-/// Starts with a table of some size, since growing it would cost as much as filling it.
-fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
-    let (mut table, mut all) = (HashMap::<i64, u32>::new(), vec![]);
-    let expected = columns.iter().map(RawColumn::len).max().unwrap_or(0).min(2 * STRIDE);
-    for column in columns {
-        let mut codes = Buffer::with_capacity(cx, column.len())?;
-        for array in column.arrays {
-            let integers = Integers::new(&array)?;
-            cx.strides(0..array.len(), |rows| {
-                let room = (table.len() + rows.len()).max(expected);
-                if room > MAX_CODES {
-                    return Err(Error::TooLarge);
-                }
-                lease.resize(lease.bytes().max(BYTES_PER_INTEGER * room))?;
-                table.reserve(room - table.len());
-                let mut code = |value: i64| {
-                    let next = table.len() as u32 + 1;
-                    *table.entry(value).or_insert(next)
-                };
-                each!(&integers, |array| {
-                    let values = array.slice(rows.start, rows.len());
-                    codes.extend(values.iter().map(|value| value.map_or(NULL, |value| code(widen(value)))))
-                })
-            })?;
-        }
-        all.push(codes);
-    }
-    let mut values = vec![0; table.len() + 1];
-    table.into_iter().for_each(|(value, code)| values[code as usize] = value);
-    let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
-    Ok((integers::restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
-}
-
-/// Uses the hash table of DataFusion's GROUP BY, so that the same values are equal here as there.
-fn hash_values(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
-    let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
-    let (mut table, mut groups, mut all) = (new_group_values(Arc::new(schema), &GroupOrdering::None)?, vec![], vec![]);
-    table.intern(&[new_null_array(data_type, 1)], &mut groups)?;
-    for column in columns {
-        let mut codes = Buffer::with_capacity(cx, column.len())?;
-        for array in column.arrays {
-            cx.strides(0..array.len(), |rows| {
-                table.intern(&[cast(&array.slice(rows.start, rows.len()), data_type)?], &mut groups)?;
-                lease.resize(table.size())?;
-                codes.extend(groups.iter().map(|&group| group as u32))?;
-                if table.len() > MAX_CODES { Err(Error::TooLarge) } else { Ok(()) }
-            })?;
-        }
-        all.push(codes);
-    }
-    Ok((table.emit(EmitTo::All)?.remove(0), all))
-}
-
 #[cfg(test)]
 mod tests {
     use datafusion::arrow::array::NullArray;
@@ -232,6 +158,9 @@ mod tests {
         let cx = host::context(&TaskContext::default(), Default::default(), || false);
         let half: ArrayRef = Arc::new(NullArray::new(1 << 31));
         let column = RawColumn { arrays: vec![half; 2], range: None, leases: vec![] };
-        assert!(matches!(Dictionary::encode(&cx, vec![column], &DataType::Null, false), Err(Error::TooLarge)));
+        assert!(matches!(
+            Dictionary::encode(&cx, vec![column], &DataType::Null, Needs::default()),
+            Err(Error::TooLarge)
+        ));
     }
 }

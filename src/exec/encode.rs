@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 
 use super::HostExpr;
-use super::dictionary::Dictionary;
+use super::dictionary::{Dictionary, Needs};
 use super::layout::Layout;
 use super::load::{Loaded, RawColumn};
 use crate::engine::{self, Column, Context, Error, NULL, Relation, Result};
@@ -145,13 +145,19 @@ impl<'a> Database<'a> {
             jobs.extend(data_type.map(|data_type| (root, members, columns, data_type)));
         }
         let lens: Vec<usize> = parts.into_iter().map(|part| part.rows).collect();
+        let sums = queries.iter().any(|query| matches!(query.measure, Measure::Sum(_)));
         let encoded = cx.map(work, jobs, |(root, members, columns, data_type)| {
             let has = |origins: &[Origin]| origins.iter().any(|&origin| domains.root(origin) == root);
             let (dictionary, columns) = match has(&domains.valued) {
-                true => Dictionary::encode(cx, columns, &data_type, has(&domains.ordered))?,
-                false => {
-                    Dictionary::encode(cx, columns.iter().map(RawColumn::presence).collect(), &DataType::Int32, false)?
+                true => {
+                    Dictionary::encode(cx, columns, &data_type, Needs { order: has(&domains.ordered), density: sums })?
                 }
+                false => Dictionary::encode(
+                    cx,
+                    columns.iter().map(RawColumn::presence).collect(),
+                    &DataType::Int32,
+                    Needs::default(),
+                )?,
             };
             Ok(((root, dictionary), members.into_iter().zip(columns)))
         })?;

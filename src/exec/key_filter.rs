@@ -85,12 +85,16 @@ pub fn range_condition(
 }
 
 impl Share {
-    /// Whether each value is in the share. Every process gives the same answer.
+    /// Whether each value is in the share.
     pub fn test(self, array: &ArrayRef) -> Result<BooleanBuffer> {
-        let array = normalize_float_zero(&cast(array, plain_type(array.data_type()))?);
-        let mut hashes = vec![0; array.len()];
-        create_hashes(&[array], REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
-        let remainder = |hash: u64| (hash.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as u32 % self.modulus as u32;
-        Ok(BooleanBuffer::collect_bool(hashes.len(), |row| u64::from(remainder(hashes[row])) == self.remainder))
+        Ok(remainders(array, self.modulus)?.map(|remainder| u64::from(remainder) == self.remainder).collect())
     }
+}
+
+/// The hash of each value, modulo `modulus`. Every process gives the same answer.
+pub fn remainders(array: &ArrayRef, modulus: u64) -> Result<impl Iterator<Item = u32>> {
+    let array = normalize_float_zero(&cast(array, plain_type(array.data_type()))?);
+    let mut hashes = vec![0; array.len()];
+    create_hashes(&[array], REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
+    Ok(hashes.into_iter().map(move |hash| (hash.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as u32 % modulus as u32))
 }

@@ -33,10 +33,13 @@ pub struct Part {
     pub shares: Vec<(ColumnId, Share)>,
 }
 
-/// A row of the part `to` joins only if its value is among those of the smaller part `from`.
+/// A row of the part `to` joins only if its value is among those of the part `from`.
+#[derive(Clone)]
 pub struct Link {
     pub from: (usize, ColumnId),
     pub to: (usize, ColumnId),
+    /// Whether `to` is so much larger that it loads after `from`.
+    pub waits: bool,
 }
 
 pub struct Layout {
@@ -99,7 +102,7 @@ impl Layout {
         for (&table, &part) in &part_of {
             let is_large =
                 rows[parts[part].source.0].is_none_or(|rows| rows >= WORTH_WAITING) || !pass.shares.is_empty();
-            if !is_large || part_of.values().filter(|&&other| other == part).count() > 1 {
+            if part_of.values().filter(|&&other| other == part).count() > 1 {
                 continue;
             }
             // A row may go only if every task that reads the table would drop it.
@@ -108,24 +111,25 @@ impl Layout {
                 common.retain(|restriction| own.contains(restriction));
                 common
             });
-            let all = common
-                .into_iter()
-                .flatten()
-                .map(|(from, theirs, own)| Link { from: (part_of[&from], theirs), to: (part, own) });
             // Waiting for an input of about the same size would mostly just keep the two from loading side by side.
             let is_known = rows[parts[part].source.0].is_some() && pass.shares.is_empty();
             let bound = if is_known { (size(part).0 / 2, part) } else { size(part) };
-            links.extend(all.filter(|link| size(link.from.0) < bound));
+            links.extend(common.into_iter().flatten().map(|(from, theirs, own)| {
+                let from = part_of[&from];
+                Link { from: (from, theirs), to: (part, own), waits: is_large && size(from) < bound }
+            }));
         }
+
         Self { parts, part_of, links }
     }
 
-    /// The parts in groups that can load at the same time, each group after those that its links come from.
+    /// The parts in groups that can load at the same time, each group after those that it waits for.
     pub fn waves(&self) -> Vec<Vec<usize>> {
         let (mut waves, mut open): (Vec<Vec<usize>>, Vec<usize>) = (vec![], (0..self.parts.len()).collect());
         while !open.is_empty() {
-            let is_ready =
-                |part: &usize| !self.links.iter().any(|link| link.to.0 == *part && open.contains(&link.from.0));
+            let is_ready = |part: &usize| {
+                !self.links.iter().any(|link| link.waits && link.to.0 == *part && open.contains(&link.from.0))
+            };
             let (ready, waiting) = open.iter().copied().partition(is_ready);
             waves.push(ready);
             open = waiting;

@@ -19,6 +19,7 @@ use super::dictionary::plain_type;
 use super::integers::{self, Integers, is_integer};
 use super::key_filter::KeyFilter;
 use super::layout::{Layout, Share};
+use super::sift::{self, sift};
 use crate::engine::{Context, Lease};
 use crate::query::{ColumnId, SourceId};
 
@@ -53,7 +54,7 @@ impl RawColumn {
         self.arrays.iter().map(|array| array.len()).sum()
     }
 
-    fn append(&mut self, other: Self) {
+    pub fn append(&mut self, other: Self) {
         self.arrays.extend(other.arrays);
         self.range = self.range.into_iter().chain(other.range).reduce(integers::widest);
         self.leases.extend(other.leases);
@@ -82,6 +83,11 @@ impl Loaded {
         self.batches.extend(other.batches);
         self.files.extend(other.files);
         (self.rows, self.bytes) = (self.rows + other.rows, self.bytes + other.bytes);
+    }
+
+    /// A column, if it holds integers and is all in memory.
+    pub fn keys(&self, ColumnId(column): ColumnId) -> Option<&RawColumn> {
+        (self.files.is_empty() && is_integer(self.schema.field(column).data_type())).then(|| &self.columns[column])
     }
 
     /// The rows once more.
@@ -119,11 +125,8 @@ pub async fn load(
     for wave in layout.waves() {
         let mut readers = JoinSet::new();
         for part in wave {
-            let links = layout.links.iter().filter(|link| link.to.0 == part).filter_map(|link| {
-                let (from, ColumnId(column)) = (loaded[link.from.0].as_ref()?, link.from.1);
-                let usable = from.files.is_empty() && is_integer(from.schema.field(column).data_type());
-                usable.then(|| (link.to.1, &from.columns[column]))
-            });
+            let links = layout.links.iter().filter(|link| link.waits && link.to.0 == part);
+            let links = links.filter_map(|link| Some((link.to.1, loaded[link.from.0].as_ref()?.keys(link.from.1)?)));
             let keys: Vec<_> = links.collect();
             let mut filters = vec![];
             for &(column, keys) in &keys {
@@ -154,6 +157,10 @@ pub async fn load(
         pieces.sort_by_key(|&(part, partition, _)| (part, partition));
         for (part, _, piece) in pieces {
             loaded[part].get_or_insert_with(|| Loaded::new(Arc::clone(&piece.schema))).append(piece);
+        }
+        if !layout.links.is_empty() && sift::is_promising(&loaded) {
+            let (cx, links) = (cx.clone(), layout.links.clone());
+            loaded = blocking(move || Ok(sift(&cx, &links, &mut loaded).map(|()| loaded)?)).await?;
         }
     }
     Ok(loaded.into_iter().flatten().collect())
@@ -238,7 +245,7 @@ impl Reader {
 }
 
 /// The bytes that the rows of an array take, not counting those of other slices of its buffers.
-fn size_of_slice(array: &ArrayRef) -> usize {
+pub fn size_of_slice(array: &ArrayRef) -> usize {
     let text = array.as_string_view_opt().map(|array| array.total_buffer_bytes_used());
     let text = text.or(array.as_binary_view_opt().map(|array| array.total_buffer_bytes_used()));
     match (text, array.data_type().primitive_width()) {

@@ -1,8 +1,8 @@
 //! The physical operator: Arrow batches in, dense codes inside, Arrow batches out.
 //!
-//! `load` reads the inputs in the order that `layout` gives, dropping rows that cannot join. `encode` turns their
-//! columns into codes, `tasks` runs the engine on them, `merge` lines up their groups, and `output` decodes its rows.
-//! `driver` strings these together, and goes over the inputs in several passes if they do not fit in memory.
+//! `load` reads the inputs in the order that `layout` gives, and with `sift` drops rows that cannot join. `encode` turns
+//! their columns into codes, `tasks` runs the engine on them, `merge` lines up their groups, and `output` decodes its
+//! rows. `driver` strings these together, and goes over the inputs in several passes if they do not fit in memory.
 
 mod dictionary;
 mod driver;
@@ -10,11 +10,13 @@ mod encode;
 mod fallback;
 mod host;
 mod integers;
+mod intern;
 mod key_filter;
 mod layout;
 mod load;
 mod merge;
 mod output;
+mod sift;
 mod tasks;
 
 use std::fmt;
@@ -38,6 +40,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
     apply_expression_roots,
 };
+pub use dictionary::is_hashed;
 pub use driver::analyze;
 pub use fallback::FallbackExec;
 
@@ -111,7 +114,8 @@ impl SharpCountExec {
     /// The columns that earlier inputs restrict to a range.
     fn restricted_columns(&self) -> Vec<(SourceId, ColumnId)> {
         let layout = Layout::whole(&self.spec);
-        let mut columns: Vec<_> = layout.links.iter().map(|link| (layout.parts[link.to.0].source, link.to.1)).collect();
+        let links = layout.links.iter().filter(|link| link.waits);
+        let mut columns: Vec<_> = links.map(|link| (layout.parts[link.to.0].source, link.to.1)).collect();
         columns
             .retain(|&(source, column)| integers::is_integer(self.inputs[source].schema().field(column.0).data_type()));
         columns.sort();

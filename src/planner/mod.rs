@@ -6,6 +6,7 @@
 
 mod choice;
 mod explain_function;
+mod key_joins;
 mod table;
 mod unoptimized;
 

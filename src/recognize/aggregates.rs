@@ -22,7 +22,7 @@ use super::requests::{Columns, Reading, Request, read};
 use super::sources::Sources;
 use super::task::QueryBuilder;
 use super::views::{self, ViewPlan};
-use super::{Declined, Recognized, Result, decline};
+use super::{Declined, Gain, Recognized, Result, decline};
 use crate::plan::{Slot, StandIn, Task};
 use crate::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
@@ -64,14 +64,19 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) ->
         budget: Budget::new(CORE_BUDGET),
     };
     let (finish, counts) = planner.plan()?;
-    // On joins that multiply no rows, counting still beats a hash join. It does not if a join over distinct values
-    // reads tables once more, or if a stock DISTINCT could stop at a LIMIT.
+    // Nothing is saved if a join over distinct values reads tables once more, or if a stock DISTINCT stops at a LIMIT.
     let stops_early = is_limited && aggregate.aggr_expr.is_empty();
-    let always_gains = (counts && flattener.derived == 0 && !stops_early) || planner.avoids_the_whole_join();
+    let gain = if planner.avoids_the_whole_join() {
+        Gain::Join
+    } else if counts && flattener.derived == 0 && !stops_early {
+        Gain::Hashing
+    } else {
+        Gain::Nothing
+    };
     let Planner { sources, columns, mut tasks, .. } = planner;
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
     let (plan, inputs, exprs) = sources.finish(tasks)?;
-    Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, always_gains, notes })
+    Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, gain, notes })
 }
 
 /// The keys of each set that a ROLLUP, a CUBE or GROUPING SETS stands for.

@@ -50,10 +50,19 @@ pub struct Recognized {
     /// The schema of the rows that the tasks give.
     pub schema: SchemaRef,
     pub finish: Finish,
-    /// Whether the rewrite is worth it whatever the statistics say about the joins.
-    pub always_gains: bool,
+    pub gain: Gain,
     /// What a user should know about how the query was read.
     pub notes: Vec<String>,
+}
+
+/// What the rewrite saves if the joins of each task multiply no rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Gain {
+    Nothing,
+    /// It counts, or removes duplicates, on codes instead of in a hash table.
+    Hashing,
+    /// Each task does without one of the outer joins, whose rows may well multiply each other's.
+    Join,
 }
 
 /// Why an aggregate is left to DataFusion.

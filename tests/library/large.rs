@@ -2,7 +2,7 @@
 
 use datafusion::prelude::SessionContext;
 
-use crate::support::{graph, rows, run, session, stock_rows, text};
+use crate::support::{graph, physical_plan, rows, run, session, stock_rows, text};
 
 async fn assert_same_as_stock(ctx: &SessionContext, strategies: &[&str], queries: &[&str]) {
     for sql in queries {
@@ -87,4 +87,52 @@ async fn the_keys_of_a_small_input_prune_the_row_groups_of_a_large_one() {
     let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
     assert!(plan.contains("row_groups_pruned_statistics=30 total → 1 matched"), "{plan}");
     assert!(plan.contains("input_rows=200,"), "{plan}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn text_and_floats_among_rows_that_mostly_do_not_join() {
+    let ctx = session();
+    run(&ctx, "SET datafusion.execution.target_partitions = 3").await;
+    run(&ctx, "CREATE TABLE lands AS SELECT value AS id, value % 7 AS zone FROM range(50)").await;
+    run(&ctx, "CREATE TABLE shops AS SELECT value AS id, NULLIF(value % 60, 3) AS land, 'shop ' || (value % 9000) AS name FROM range(20000)").await;
+    run(&ctx, "CREATE TABLE sales AS SELECT NULLIF(value * 7 % 25000, 14) AS shop, NULLIF('a longer label, ' || (value % 70001), 'a longer label, 5') AS label,
+        (value % 11 - 5) * (value % 3 - 1.0) AS change, value * 3 AS price FROM range(250000)").await;
+    let join = "sales JOIN shops ON shop = shops.id JOIN lands ON land = lands.id";
+    let queries = [
+        format!("SELECT zone, COUNT(DISTINCT label), MAX(label), SUM(price) FROM {join} GROUP BY zone, change"),
+        format!("SELECT change, COUNT(DISTINCT label), COUNT(DISTINCT name), COUNT(*) FROM {join} WHERE zone = 2 GROUP BY 1"),
+        "SELECT COUNT(DISTINCT name), COUNT(DISTINCT label), COUNT(*) FROM shops LEFT JOIN sales ON shop = id AND price < 900".into(),
+    ];
+    assert_same_as_stock(&ctx, &["structural"], &queries.each_ref().map(String::as_str)).await;
+}
+
+#[tokio::test]
+async fn over_joins_on_serial_ids_only_simple_counts_are_rewritten() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let tables = [
+        (
+            "facts",
+            "value % 100 AS k, value % 50 * 1000 AS sparse, value % 7 AS x, 'tag ' || (value % 3) AS tag FROM range(900)",
+        ),
+        ("kinds", "value AS k, value % 50 * 1000 AS sparse, value % 9 AS y, value % 4 AS z FROM range(100)"),
+    ];
+    for (name, rows) in tables {
+        let path = folder.path().join(format!("{name}.parquet")).display().to_string();
+        run(&ctx, &format!("COPY (SELECT {rows}) TO '{path}'")).await;
+        run(&ctx, &format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{path}'")).await;
+    }
+    for (columns, key, rest, rewritten) in [
+        ("COUNT(DISTINCT x)", "k", "GROUP BY y", true),
+        ("COUNT(*)", "k", "GROUP BY y", true),
+        ("COUNT(*)", "k", "GROUP BY x, y", false),
+        ("COUNT(DISTINCT x)", "k", "GROUP BY y, z", false),
+        ("COUNT(DISTINCT x)", "k", "WHERE x < y", false),
+        ("COUNT(DISTINCT tag)", "k", "", false),
+        ("COUNT(DISTINCT y), SUM(x)", "k", "", false),
+        // A wide range is no proof of a key.
+        ("COUNT(DISTINCT y), SUM(x)", "sparse", "", true),
+    ] {
+        let sql = format!("SELECT {columns} FROM facts JOIN kinds USING ({key}) {rest}");
+        assert_eq!(physical_plan(&ctx, &sql).await.unwrap().contains("SharpCountExec"), rewritten, "{sql}");
+    }
 }

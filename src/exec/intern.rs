@@ -1,0 +1,201 @@
+//! Codes for the values that need a hash table.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::{cast, concat, sort_to_indices, take};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::logical_expr::EmitTo;
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use hashbrown::HashMap;
+use itertools::{Itertools, izip};
+
+use super::dictionary::{Dictionary, MAX_CODES};
+use super::integers::{self, Integers, each, is_integer, widen};
+use super::key_filter::remainders;
+use super::load::RawColumn;
+use crate::engine::{Buffer, Context, Error, Lease, NULL, Result, STRIDE};
+
+/// The most that a hash table and the list of its values take for each integer.
+const BYTES_PER_INTEGER: usize = 48;
+
+/// If `ordered`, codes ascend with the values.
+pub fn intern(
+    cx: &Context,
+    columns: Vec<RawColumn>,
+    data_type: &DataType,
+    ordered: bool,
+) -> Result<(Dictionary, Vec<Buffer<u32>>)> {
+    let mut lease = Lease::new(cx);
+    // Nested values that group together need not hash alike.
+    let shares = if data_type.is_nested() {
+        1
+    } else {
+        cx.threads_for(columns.iter().map(RawColumn::len).sum::<usize>() as f64 / 2.0)
+    };
+    let (mut values, mut all) = match data_type {
+        DataType::Null => {
+            let codes = columns.iter().map(|column| Buffer::filled(cx, column.len(), NULL));
+            (new_null_array(data_type, 1), codes.try_collect()?)
+        }
+        _ if is_integer(data_type) => hash_integers(cx, columns, data_type, &mut lease)?,
+        _ if shares > 1 => hash_in_shares(cx, columns, data_type, shares, &mut lease)?,
+        _ => hash_values(cx, columns, data_type, &mut lease)?,
+    };
+    if ordered && values.len() > 1 {
+        let order = sort_to_indices(&values, None, None)?;
+        let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
+        order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
+        for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)) {
+            cx.check()?;
+            part.iter_mut().for_each(|code| *code = ranks[*code as usize]);
+        }
+        values = take(&values, &order, None)?;
+    }
+    lease.resize(values.get_array_memory_size().min(lease.bytes()))?;
+    Ok((Dictionary::Values { values, _lease: lease }, all))
+}
+
+/// The value of each code, and the codes of each column.
+type Numbered = (ArrayRef, Vec<Buffer<u32>>);
+
+/// Starts with a table of some size, since growing it would cost as much as filling it.
+fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
+    let (mut table, mut all) = (HashMap::<i64, u32>::new(), vec![]);
+    let expected = columns.iter().map(RawColumn::len).max().unwrap_or(0).min(2 * STRIDE);
+    for column in columns {
+        let mut codes = Buffer::with_capacity(cx, column.len())?;
+        for array in column.arrays {
+            let integers = Integers::new(&array)?;
+            cx.strides(0..array.len(), |rows| {
+                let room = (table.len() + rows.len()).max(expected);
+                if room > MAX_CODES {
+                    return Err(Error::TooLarge);
+                }
+                lease.resize(lease.bytes().max(BYTES_PER_INTEGER * room))?;
+                table.reserve(room - table.len());
+                let mut code = |value: i64| {
+                    let next = table.len() as u32 + 1;
+                    *table.entry(value).or_insert(next)
+                };
+                each!(&integers, |array| {
+                    let values = array.slice(rows.start, rows.len());
+                    codes.extend(values.iter().map(|value| value.map_or(NULL, |value| code(widen(value)))))
+                })
+            })?;
+        }
+        all.push(codes);
+    }
+    let mut values = vec![0; table.len() + 1];
+    table.into_iter().for_each(|(value, code)| values[code as usize] = value);
+    let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
+    Ok((integers::restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
+}
+
+fn hash_values(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
+    let (mut table, mut all) = (Table::new(cx, data_type)?, vec![]);
+    for column in columns {
+        let mut codes = Buffer::with_capacity(cx, column.len())?;
+        for array in column.arrays {
+            cx.strides(0..array.len(), |rows| table.add(&array.slice(rows.start, rows.len()), &mut codes))?;
+        }
+        all.push(codes);
+    }
+    Ok((table.into_values(lease)?, all))
+}
+
+/// Divides the values among `shares` tables by their hash, and numbers those of each table after those of the last.
+fn hash_in_shares(
+    cx: &Context,
+    columns: Vec<RawColumn>,
+    data_type: &DataType,
+    shares: usize,
+    lease: &mut Lease,
+) -> Result<Numbered> {
+    let slices = |array: &ArrayRef| {
+        (0..array.len()).step_by(STRIDE).map(|start| array.slice(start, STRIDE.min(array.len() - start))).collect_vec()
+    };
+    let slices = columns.iter().flat_map(|column| &column.arrays).flat_map(slices).collect_vec();
+    // For each slice, the rows of each share.
+    let rows = cx.map(f64::MAX, slices.iter().collect(), |slice| {
+        cx.check()?;
+        let mut rows = (0..shares).map(|_| Buffer::new(cx)).collect_vec();
+        remainders(slice, shares as u64)?.zip(0..).try_for_each(|(share, row)| rows[share as usize].push(row))?;
+        Ok(rows)
+    })?;
+    // For each share, its table and its own codes in each slice.
+    let numbered = cx.map(f64::MAX, (0..shares).collect(), |share| {
+        let mut table = Table::new(cx, data_type)?;
+        let codes = slices.iter().zip(&rows).map(|(slice, rows)| {
+            cx.check()?;
+            let mut codes = Buffer::new(cx);
+            table.add(&take(slice, &UInt32Array::from(rows[share].to_vec()), None)?, &mut codes).map(|()| codes)
+        });
+        let codes: Vec<_> = codes.try_collect()?;
+        Ok((table, codes))
+    })?;
+
+    let (tables, own): (Vec<_>, Vec<_>) = numbered.into_iter().unzip();
+    let (mut values, mut offsets, mut len) = (vec![new_null_array(data_type, 1)], vec![], 0);
+    for table in tables {
+        let own = table.into_values(lease)?;
+        offsets.push(len as u32);
+        len += own.len() - 1;
+        values.push(own.slice(1, own.len() - 1));
+    }
+    if len >= MAX_CODES {
+        return Err(Error::TooLarge);
+    }
+    let mut all: Vec<_> = columns.iter().map(|column| Buffer::filled(cx, column.len(), NULL)).try_collect()?;
+    let targets = all.iter_mut().zip(&columns).flat_map(|(codes, column)| {
+        let mut rest = &mut codes[..];
+        column
+            .arrays
+            .iter()
+            .flat_map(move |array| rest.split_off_mut(..array.len()).unwrap_or_default().chunks_mut(STRIDE))
+    });
+    cx.map(f64::MAX, targets.enumerate().collect(), |(slice, codes)| {
+        for (rows, own, offset) in izip!(&rows[slice], &own, &offsets) {
+            for (&row, &code) in rows.iter().zip(own[slice].iter()) {
+                codes[row as usize] = if code == NULL { NULL } else { offset + code };
+            }
+        }
+        cx.check()
+    })?;
+    Ok((concat(&values.iter().map(AsRef::as_ref).collect_vec())?, all))
+}
+
+/// The hash table of DataFusion's GROUP BY, so that the same values are equal here as there. NULL is its first value.
+struct Table<'a> {
+    values: Box<dyn GroupValues>,
+    data_type: &'a DataType,
+    groups: Vec<usize>,
+    lease: Lease,
+}
+
+impl<'a> Table<'a> {
+    fn new(cx: &Context, data_type: &'a DataType) -> Result<Self> {
+        let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
+        let (mut values, mut groups) = (new_group_values(Arc::new(schema), &GroupOrdering::None)?, vec![]);
+        values.intern(&[new_null_array(data_type, 1)], &mut groups)?;
+        Ok(Self { values, data_type, groups, lease: Lease::new(cx) })
+    }
+
+    /// Appends the code of each value of `array` to `codes`.
+    fn add(&mut self, array: &ArrayRef, codes: &mut Buffer<u32>) -> Result<()> {
+        self.values.intern(&[cast(array, self.data_type)?], &mut self.groups)?;
+        self.lease.resize(self.values.size())?;
+        codes.extend(self.groups.iter().map(|&group| group as u32))?;
+        if self.values.len() > MAX_CODES { Err(Error::TooLarge) } else { Ok(()) }
+    }
+
+    /// The value of each code. Their memory is added to `lease`.
+    fn into_values(mut self, lease: &mut Lease) -> Result<ArrayRef> {
+        let bytes = self.lease.bytes();
+        self.lease.resize(0)?;
+        lease.resize(lease.bytes() + bytes)?;
+        Ok(self.values.emit(EmitTo::All)?.remove(0))
+    }
+}
