@@ -1,5 +1,6 @@
 //! Codes for the values that need a hash table.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array, new_null_array};
@@ -9,7 +10,8 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
-use hashbrown::HashMap;
+use hashbrown::hash_table::Entry;
+use hashbrown::{DefaultHashBuilder, HashTable};
 use itertools::{Itertools, izip};
 
 use super::dictionary::{Dictionary, MAX_CODES};
@@ -19,7 +21,7 @@ use super::load::RawColumn;
 use crate::engine::{Buffer, Context, Error, Lease, NULL, Result, STRIDE};
 
 /// The most that a hash table and the list of its values take for each integer.
-const BYTES_PER_INTEGER: usize = 48;
+const BYTES_PER_INTEGER: usize = 28;
 
 /// If `ordered`, codes ascend with the values.
 pub fn intern(
@@ -61,10 +63,11 @@ pub fn intern(
 /// The value of each code, and the codes of each column.
 type Numbered = (ArrayRef, Vec<Buffer<u32>>);
 
-/// Starts with a table of some size, since growing it would cost as much as filling it.
+/// The table holds only codes, to stay small. It starts at some size, since growing it would cost as much as filling it.
 fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
-    let (mut table, mut all) = (HashMap::<i64, u32>::new(), vec![]);
-    let expected = columns.iter().map(RawColumn::len).max().unwrap_or(0).min(2 * STRIDE);
+    let (mut table, mut values, mut all) = (HashTable::<u32>::new(), vec![0i64], vec![]);
+    let (expected, state) =
+        (columns.iter().map(RawColumn::len).sum::<usize>().min(3 * STRIDE), DefaultHashBuilder::default());
     for column in columns {
         let mut codes = Buffer::with_capacity(cx, column.len())?;
         for array in column.arrays {
@@ -75,10 +78,20 @@ fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, le
                     return Err(Error::TooLarge);
                 }
                 lease.resize(lease.bytes().max(BYTES_PER_INTEGER * room))?;
-                table.reserve(room - table.len());
+                table.reserve(room - table.len(), |&code| state.hash_one(values[code as usize]));
+                values.reserve(room - table.len());
                 let mut code = |value: i64| {
-                    let next = table.len() as u32 + 1;
-                    *table.entry(value).or_insert(next)
+                    let (is_same, rehash) = (
+                        |&code: &u32| values[code as usize] == value,
+                        |&code: &u32| state.hash_one(values[code as usize]),
+                    );
+                    match table.entry(state.hash_one(value), is_same, rehash) {
+                        Entry::Occupied(known) => *known.get(),
+                        Entry::Vacant(slot) => {
+                            values.push(value);
+                            *slot.insert(values.len() as u32 - 1).get()
+                        }
+                    }
                 };
                 each!(&integers, |array| {
                     let values = array.slice(rows.start, rows.len());
@@ -88,8 +101,7 @@ fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, le
         }
         all.push(codes);
     }
-    let mut values = vec![0; table.len() + 1];
-    table.into_iter().for_each(|(value, code)| values[code as usize] = value);
+    values.shrink_to_fit();
     let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
     Ok((integers::restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
 }

@@ -9,6 +9,8 @@ use crate::query::{ColumnId, Query, SourceId, TableId, VarId};
 
 /// An input with fewer rows is not worth holding back until the keys of the others are known.
 const WORTH_WAITING: usize = 200_000;
+/// An input this many times smaller than another may well be empty, and is loaded first to see.
+const TINY: usize = 1000;
 
 /// The values whose hash leaves `remainder` when divided by `modulus`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +48,10 @@ pub struct Layout {
     pub parts: Vec<Part>,
     pub part_of: BTreeMap<TableId, usize>,
     pub links: Vec<Link>,
+    /// The parts without whose rows no task has an answer.
+    pub vital: Vec<usize>,
+    /// The estimated rows of each part.
+    sizes: Vec<usize>,
 }
 
 impl Pass {
@@ -120,15 +126,23 @@ impl Layout {
             }));
         }
 
-        Self { parts, part_of, links }
+        let needs = |query: &Query, part| {
+            query.atoms.iter().any(|atom| part_of[&atom.table] == part && plan.tables[&atom.table].padding.is_none())
+        };
+        let vital = (0..parts.len()).filter(|&part| queries.iter().all(|(query, _)| needs(query, part))).collect();
+        let sizes = (0..parts.len()).map(|part| size(part).0).collect();
+        Self { parts, part_of, links, vital, sizes }
     }
 
     /// The parts in groups that can load at the same time, each group after those that it waits for.
     pub fn waves(&self) -> Vec<Vec<usize>> {
         let (mut waves, mut open): (Vec<Vec<usize>>, Vec<usize>) = (vec![], (0..self.parts.len()).collect());
         while !open.is_empty() {
-            let is_ready = |part: &usize| {
-                !self.links.iter().any(|link| link.waits && link.to.0 == *part && open.contains(&link.from.0))
+            let is_ready = |&part: &usize| {
+                let keys = self.links.iter().filter(|link| link.waits && link.to.0 == part).map(|link| link.from.0);
+                let is_tiny =
+                    |other: &usize| self.sizes[part] >= WORTH_WAITING && self.sizes[*other] < self.sizes[part] / TINY;
+                !keys.chain(self.vital.iter().copied().filter(is_tiny)).any(|other| open.contains(&other))
             };
             let (ready, waiting) = open.iter().copied().partition(is_ready);
             waves.push(ready);

@@ -124,6 +124,7 @@ pub async fn load(
     let mut loaded: Vec<Option<Loaded>> = layout.parts.iter().map(|_| None).collect();
     for wave in layout.waves() {
         let mut readers = JoinSet::new();
+        let has_answers = layout.vital.iter().all(|&part| loaded[part].as_ref().is_none_or(|part| part.rows > 0));
         for part in wave {
             let links = layout.links.iter().filter(|link| link.waits && link.to.0 == part);
             let links = links.filter_map(|link| Some((link.to.1, loaded[link.from.0].as_ref()?.keys(link.from.1)?)));
@@ -137,7 +138,7 @@ pub async fn load(
             let (schema, streams) = open(layout.parts[part].source, &keys)?;
             let (shares, overflow) = (layout.parts[part].shares.clone(), overflow.clone());
             let reader = Arc::new(Reader { cx: cx.clone(), filters, shares, overflow });
-            for (partition, stream) in streams.into_iter().enumerate() {
+            for (partition, stream) in streams.into_iter().filter(|_| has_answers).enumerate() {
                 let reader = Arc::clone(&reader);
                 readers.spawn(async move { Ok::<_, DataFusionError>((part, partition, reader.read(stream).await?)) });
             }

@@ -87,6 +87,12 @@ async fn the_keys_of_a_small_input_prune_the_row_groups_of_a_large_one() {
     let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
     assert!(plan.contains("row_groups_pruned_statistics=30 total → 1 matched"), "{plan}");
     assert!(plan.contains("input_rows=200,"), "{plan}");
+
+    // With no row to start from, a table is not read even if it is joined twice, and so cannot be filtered.
+    let sql = "SELECT COUNT(DISTINCT b.x) FROM few JOIN facts a USING (k) JOIN facts b ON b.k = a.x WHERE y = 5";
+    assert_eq!(text(&ctx, sql).await, "0");
+    let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
+    assert!(plan.contains("input_rows=0,"), "{plan}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
