@@ -82,7 +82,8 @@ impl Flattener {
     fn optional(&mut self, side: &Side, null_equal: bool, keeps_rows: bool) -> Result<(Body, Vec<Expr>, usize)> {
         let first = self.leaves.len();
         let (mut body, mut keys) = self.side(side, |_| true)?;
-        let is_leaf = self.leaves.len() == first + 1;
+        // Filters and expressions above a lone opaque join must be applied before the padding, like those of a table.
+        let is_leaf = self.leaves.len() == first + 1 && self.leaves[first].plan == *side.plan;
         let root = keys.iter().flat_map(|key| self.leaves_of(key)).unique().exactly_one().ok();
         let chained = match root {
             Some(root) if !is_leaf && !null_equal => self.chain(root, &body, keeps_rows)?,
