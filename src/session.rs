@@ -9,7 +9,7 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::planner::{ExplainFunction, SharpPlanner};
-use crate::rules::{DistinctTuples, NullEqualityGuard, Shortcut, SoundSubqueries};
+use crate::rules::{DistinctTuples, NamesakeGuard, NullEqualityGuard, Shortcut, SoundSubqueries};
 
 /// Switches the extension on while a session is built.
 pub trait SharpCqBuilderExt {
@@ -41,6 +41,7 @@ impl SharpCqBuilderExt for SessionStateBuilder {
             NullEqualityGuard::wrap(rule);
             Shortcut::wrap(rule);
         }
+        self.physical_optimizers().get_or_insert_default().rules.iter_mut().for_each(NamesakeGuard::wrap);
         self.with_query_planner(Arc::new(planner))
     }
 }

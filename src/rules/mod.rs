@@ -1,6 +1,7 @@
-//! Logical rules that hold for every query of a session, whether or not it is counted through a decomposition.
+//! Rules that hold for every query of a session, whether or not it is counted through a decomposition.
 
 mod distinct_tuples;
+mod namesakes;
 mod null_equality;
 mod shortcut;
 mod subqueries;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use datafusion::optimizer::OptimizerRule;
 
 pub use distinct_tuples::DistinctTuples;
+pub use namesakes::NamesakeGuard;
 pub use null_equality::NullEqualityGuard;
 pub use shortcut::Shortcut;
 pub use subqueries::SoundSubqueries;

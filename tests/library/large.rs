@@ -2,7 +2,7 @@
 
 use datafusion::prelude::SessionContext;
 
-use crate::support::{graph, physical_plan, rows, run, session, stock_rows, text};
+use crate::support::{STRATEGIES, graph, physical_plan, rows, run, session, stock_rows, text};
 
 async fn assert_same_as_stock(ctx: &SessionContext, strategies: &[&str], queries: &[&str]) {
     for sql in queries {
@@ -141,4 +141,19 @@ async fn over_joins_on_serial_ids_only_simple_counts_are_rewritten() {
         let sql = format!("SELECT {columns} FROM facts JOIN kinds USING ({key}) {rest}");
         assert_eq!(physical_plan(&ctx, &sql).await.unwrap().contains("SharpCountExec"), rewritten, "{sql}");
     }
+}
+
+#[tokio::test]
+async fn filters_stay_on_their_column_among_namesakes() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.parquet").display().to_string();
+    run(&ctx, &format!("COPY (SELECT value AS id, value + 150000 AS next FROM range(300000)) TO '{path}'")).await;
+    run(&ctx, &format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{path}'")).await;
+    run(&ctx, "SET datafusion.execution.parquet.pushdown_filters = true").await;
+    run(&ctx, "CREATE TABLE few AS SELECT value AS k FROM range(200000, 200005)").await;
+    // The keys of `few` reach the join as a filter on its second `id`.
+    let pairs = "SELECT x.id AS a, y.id AS b, SUM(x.next) FROM t x JOIN t y ON y.id = x.next GROUP BY x.id, y.id";
+    let sql = format!("SELECT COUNT(DISTINCT a), MIN(a) FROM few JOIN ({pairs}) ON b = k");
+    assert_eq!(stock_rows(&ctx, &sql).await, ["5 50000"]);
+    assert_same_as_stock(&ctx, &STRATEGIES, &[&sql]).await;
 }

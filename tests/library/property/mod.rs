@@ -77,7 +77,7 @@ async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
             if actual.as_ref() != Ok(&expected) {
                 let plan = physical_plan(&ctx, &sql).await.unwrap_or_default();
                 failures
-                    .push(format!("seed {seed}, {strategy}: {sql}\n  expected {expected:?}\n  got {actual:?}\n{plan}"));
+                    .push(format!("seed {seed}, {strategy}: {sql}\n  expected {expected:?}\n  got {actual:?}\n  over {tables:?}\n{plan}"));
                 break;
             }
             if strategy == "structural" {
