@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{NullEquality, Result, not_impl_err};
-use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, LogicalTableSource};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, LogicalTableSource, SubqueryAlias};
 use datafusion::sql::unparser::Unparser;
 use datafusion::sql::unparser::dialect::CustomDialectBuilder;
+use itertools::Itertools;
 
 use super::steps::Lowering;
 use super::tables::same;
@@ -37,7 +38,7 @@ fn unparse(recognized: &Recognized, spec: &Spec) -> Result<String> {
     let dialect = CustomDialectBuilder::new().with_identifier_quote_style('"').build();
     let unparser = Unparser::new(&dialect);
     let mut steps = vec![];
-    let mut namer = |name: String, plan: LogicalPlan| {
+    let mut step = |name: String, plan: LogicalPlan| {
         let plan = plan.transform_up(spell_null_equality)?.data;
         // The unparser names the columns of a SELECT list only if the plan ends in a projection.
         let columns = plan.schema().columns().into_iter().map(Expr::Column);
@@ -47,7 +48,19 @@ fn unparse(recognized: &Recognized, spec: &Spec) -> Result<String> {
         let table = LogicalTableSource::new(Arc::clone(plan.schema().inner()));
         LogicalPlanBuilder::scan(name, Arc::new(table), None)?.build()
     };
-    let rows = Lowering::new(recognized, spec, &recognized.inputs, &mut namer)?.rows()?;
+    // The unparser confuses the names on the two sides of an alias, unless all that is below it is a name.
+    let mut aliases = 0;
+    let mut lift = |plan| match plan {
+        LogicalPlan::SubqueryAlias(SubqueryAlias { input, alias, .. }) if !input.schema().fields().is_empty() => {
+            aliases += 1;
+            let input = step(format!("sharpcq_alias_{aliases}"), Arc::unwrap_or_clone(input))?;
+            LogicalPlanBuilder::from(input).alias(alias)?.build().map(Transformed::yes)
+        }
+        other => Ok(Transformed::no(other)),
+    };
+    let sources: Vec<_> =
+        recognized.inputs.iter().map(|input| input.clone().transform_up(&mut lift).data()).try_collect()?;
+    let rows = Lowering::new(recognized, spec, &sources, &mut step)?.rows()?;
     let result = unparser.plan_to_sql(&recognized.finish.plan(rows, Producer::Foreign)?)?;
     Ok(format!("WITH\n{}\n{result}", steps.join(",\n")))
 }

@@ -129,9 +129,11 @@ async fn exported_sql_gives_the_same_answer_without_the_extension() {
         "SELECT COUNT(DISTINCT (a.\"s\"\"\\\", c.dst)) FROM e a, e b, e c WHERE a.dst = b.\"s\"\"\\\" AND b.dst = c.\"s\"\"\\\"",
         "SELECT COUNT(*) FROM e a, e b, e c WHERE a.dst = b.dst AND b.dst = c.dst AND a.\"s\"\"\\\" < c.\"s\"\"\\\"",
         "SELECT a.dst % 3 AS g, COUNT(DISTINCT b.dst), SUM(b.dst), MAX(b.dst) FROM e a LEFT JOIN e b ON b.dst = a.dst + 20 GROUP BY 1",
+        "SELECT COUNT(*) FROM (SELECT DISTINCT x.src / (x.dst + 1) AS q FROM \"it's \"\"e\"\"\" x WHERE x.src > 9) a JOIN e b ON a.q = b.dst",
     ] {
+        let quoted = sql.replace('\'', "''");
         let column = async |name: &str| {
-            rows(&ctx, &format!("SELECT {name} FROM sharpcq_explain('{sql}')")).await.unwrap().remove(0)
+            rows(&ctx, &format!("SELECT {name} FROM sharpcq_explain('{quoted}') LIMIT 1")).await.unwrap().remove(0)
         };
         assert_eq!(stock_rows(&ctx, &column("sql").await).await, stock_rows(&ctx, sql).await, "{sql}");
         let json: serde_json::Value = serde_json::from_str(&column("json").await).unwrap();
