@@ -9,7 +9,7 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::planner::{ExplainFunction, SharpPlanner};
-use crate::rules::{DistinctTuples, NamesakeGuard, NullEqualityGuard, Shortcut, SoundSubqueries};
+use crate::rules::{DistinctTuples, NamesakeGuard, NullEqualityGuard, Shortcut, SoundPadding, SoundSubqueries};
 
 /// Switches the extension on while a session is built.
 pub trait SharpCqBuilderExt {
@@ -41,7 +41,9 @@ impl SharpCqBuilderExt for SessionStateBuilder {
             NullEqualityGuard::wrap(rule);
             Shortcut::wrap(rule);
         }
-        self.physical_optimizers().get_or_insert_default().rules.iter_mut().for_each(NamesakeGuard::wrap);
+        let physical = &mut self.physical_optimizers().get_or_insert_default().rules;
+        physical.iter_mut().for_each(NamesakeGuard::wrap);
+        physical.insert(0, Arc::new(SoundPadding));
         self.with_query_planner(Arc::new(planner))
     }
 }

@@ -3,6 +3,7 @@
 mod distinct_tuples;
 mod namesakes;
 mod null_equality;
+mod padding;
 mod shortcut;
 mod subqueries;
 
@@ -13,6 +14,7 @@ use datafusion::optimizer::OptimizerRule;
 pub use distinct_tuples::DistinctTuples;
 pub use namesakes::NamesakeGuard;
 pub use null_equality::NullEqualityGuard;
+pub use padding::SoundPadding;
 pub use shortcut::Shortcut;
 pub use subqueries::SoundSubqueries;
 
