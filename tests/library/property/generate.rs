@@ -132,7 +132,7 @@ impl Generator {
 
     fn from(&mut self, tables: usize) -> (From, Scope) {
         if tables == 1 {
-            return if self.aliases < 4 && self.one_in(10) { self.subquery(1) } else { self.table(TABLES.len()) };
+            return if self.aliases < 4 && self.one_in(7) { self.subquery(1) } else { self.table(TABLES.len()) };
         }
         let on_right = if self.one_in(4) { self.random.usize(1..tables) } else { 1 };
         let ((left, theirs), (right, own)) = (self.from(tables - on_right), self.from(on_right));
@@ -140,7 +140,7 @@ impl Generator {
         on.extend(self.one_in(8).then(|| self.equality(&theirs, &own)));
         on.extend(self.one_in(4).then(|| self.condition(&theirs, &own)));
         let kind =
-            if self.one_in(40) { "FULL" } else { ["INNER", "INNER", "LEFT", "LEFT", "RIGHT"][self.random.usize(..5)] };
+            if self.one_in(20) { "FULL" } else { ["INNER", "INNER", "LEFT", "LEFT", "RIGHT"][self.random.usize(..5)] };
         (From::Join(left.into(), kind, right.into(), Condition::All(on)), [theirs, own].concat())
     }
 

@@ -15,10 +15,14 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_sharpcq::SharpCqContextExt;
 use fastrand::Rng;
+use tempfile::TempDir;
 
 use self::generate::Generator;
 use self::syntax::{COLUMNS, Row, Select, TABLES};
 use crate::support::{STRATEGIES, physical_plan, rows, run};
+
+/// DataFusion's own plan, which `auto` keeps for some queries over larger tables than these.
+const STOCK: &str = "stock";
 
 fn random_table(random: &mut Rng) -> Vec<Row> {
     let (len, values) = (if random.usize(..12) == 0 { 0 } else { random.usize(2..8) }, random.i64(2..5));
@@ -47,6 +51,23 @@ fn session(random: &mut Rng, tables: &[Vec<Row>]) -> SessionContext {
     ctx
 }
 
+/// Moves the tables to Parquet files, which bring in statistics, or their absence, and filters inside the scans.
+async fn store(ctx: &SessionContext, random: &mut Rng) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    run(ctx, &format!("SET datafusion.execution.collect_statistics = {}", random.bool())).await;
+    run(ctx, "SET datafusion.execution.parquet.pushdown_filters = true").await;
+    for name in TABLES {
+        let path = folder.path().join(format!("{name}.parquet")).display().to_string();
+        run(ctx, &format!("COPY {name} TO '{path}' OPTIONS ('format.max_row_group_size' 3); DROP TABLE {name}")).await;
+        run(
+            ctx,
+            &format!("CREATE EXTERNAL TABLE {name} (a BIGINT, b BIGINT, c BIGINT) STORED AS PARQUET LOCATION '{path}'"),
+        )
+        .await;
+    }
+    folder
+}
+
 /// The rows that stock DataFusion gives for the SQL that a query is exported as, if that is the whole query.
 async fn exported(ctx: &SessionContext, query: &Select) -> Option<Result<Vec<String>, String>> {
     if !query.keys.is_empty() || query.aggregates.len() != 1 {
@@ -69,10 +90,12 @@ async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
         let mut random = Rng::with_seed(seed);
         let tables: Vec<_> = TABLES.iter().map(|_| random_table(&mut random)).collect();
         let ctx = session(&mut random, &tables);
+        let _folder = if seed % 4 == 3 { Some(store(&ctx, &mut random).await) } else { None };
         let query = generate(&mut Generator::new(random));
         let (sql, expected) = (query.to_string(), brute_force::evaluate(&query, &tables));
-        for strategy in STRATEGIES {
-            run(&ctx, &format!("SET sharpcq.strategy = '{strategy}'")).await;
+        for strategy in STRATEGIES.into_iter().chain([STOCK]) {
+            let setting = if strategy == STOCK { "enabled = false".into() } else { format!("strategy = '{strategy}'") };
+            run(&ctx, &format!("SET sharpcq.{setting}")).await;
             let actual = rows(&ctx, &sql).await.map_err(|error| error.to_string());
             if actual.as_ref() != Ok(&expected) {
                 let plan = physical_plan(&ctx, &sql).await.unwrap_or_default();
@@ -90,6 +113,7 @@ async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
                 }
             }
         }
+        run(&ctx, "SET sharpcq.enabled = true").await;
         if let Some(actual) = exported(&ctx, &query).await.filter(|actual| actual.as_ref() != Ok(&expected)) {
             failures.push(format!("seed {seed}, exported: {sql}\n  expected {expected:?}\n  got {actual:?}"));
         }
