@@ -9,7 +9,9 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::planner::{ExplainFunction, SharpPlanner};
-use crate::rules::{DistinctTuples, NamesakeGuard, NullEqualityGuard, Shortcut, SoundPadding, SoundSubqueries};
+use crate::rules::{
+    CommaJoins, DistinctTuples, NamesakeGuard, NullEqualityGuard, Shortcut, SoundPadding, SoundSubqueries,
+};
 
 /// Switches the extension on while a session is built.
 pub trait SharpCqBuilderExt {
@@ -33,10 +35,9 @@ impl SharpCqBuilderExt for SessionStateBuilder {
         let planner = SharpPlanner::new(self.query_planner().take());
         let explain = TableFunction::new(ExplainFunction::NAME.into(), Arc::new(ExplainFunction(planner.clone())));
         self.table_functions().get_or_insert_default().insert(ExplainFunction::NAME.into(), Arc::new(explain));
-        self.analyzer()
-            .get_or_insert_default()
-            .rules
-            .extend([Arc::new(DistinctTuples) as _, Arc::new(SoundSubqueries) as _]);
+        let analyzer = &mut self.analyzer().get_or_insert_default().rules;
+        analyzer.insert(0, Arc::new(CommaJoins));
+        analyzer.extend([Arc::new(DistinctTuples) as _, Arc::new(SoundSubqueries) as _]);
         for rule in &mut self.optimizer().get_or_insert_default().rules {
             NullEqualityGuard::wrap(rule);
             Shortcut::wrap(rule);
