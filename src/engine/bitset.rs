@@ -1,5 +1,7 @@
 //! Sets of codes, in leased memory.
 
+use multiversion::multiversion;
+
 use super::{Buffer, Context, Result};
 
 /// The largest domain for which a byte for each code stays in cache.
@@ -55,7 +57,7 @@ impl BitSet {
     }
 
     pub fn count(&self) -> usize {
-        self.words.iter().map(|word| word.count_ones() as usize).sum()
+        count_bits(&self.words)
     }
 
     pub fn intersect(&mut self, other: &Self) {
@@ -85,6 +87,11 @@ impl BitSet {
         list_bits(&self.words, &mut codes);
         Ok(codes)
     }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512vpopcntdq", "x86_64+avx2+popcnt"))]
+pub(super) fn count_bits(words: &[u64]) -> usize {
+    words.iter().map(|word| word.count_ones() as usize).sum()
 }
 
 /// Writes the positions of the set bits to the front of `codes`, and returns their number.

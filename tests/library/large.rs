@@ -22,6 +22,7 @@ async fn a_dense_graph() {
     let queries = [
         "SELECT COUNT(DISTINCT (a.src, b.dst)) FROM e a JOIN e b ON a.dst = b.src",
         "SELECT a.src, COUNT(DISTINCT c.dst) FROM e a, e b, e c WHERE a.dst = b.src AND b.dst = c.src AND b.src % 3 = 0 AND a.src < c.dst GROUP BY 1",
+        "SELECT a.src, COUNT(DISTINCT c.dst) FROM e a, e b, e c WHERE a.dst = b.src AND b.dst = c.src AND b.src % 9 = 0 GROUP BY 1",
         &format!("SELECT COUNT(*) FROM {two} x JOIN {two} y ON x.src = y.dst AND x.dst = y.src"),
         "SELECT DISTINCT a.src, b.src FROM e a JOIN e b ON a.dst = b.dst",
         "SELECT COUNT(*), SUM(c.src) FROM e a, e b, e c WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src",

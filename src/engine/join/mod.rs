@@ -115,6 +115,12 @@ impl<'a, W: Weight> Pipeline<'a, W> {
         Ok((sinks, reports))
     }
 
+    /// Whether the size of a stage's table is all that is read of it.
+    fn is_only_counted(&self, position: usize) -> bool {
+        let counts = |stage: &Stage<W>| matches!(&stage.kernel, Kernel::Levels(own) if own.counted() == Some(position));
+        self.stages.iter().any(counts)
+    }
+
     /// Whether sources reach so much that pushing a block of them at once, one bit each, is less work.
     fn is_dense(&self, sources: &[u32]) -> Result<bool> {
         let chained = lanes::chained(&self.stages);
@@ -186,7 +192,8 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
             match &mut lane {
                 Some((lanes, _)) if lanes.is_internal(position) => continue,
                 Some((lanes, lane)) if lanes.is_computed(position) => {
-                    self.tables[position].dense_mut().load(lanes.reached(position, *lane))?;
+                    let (table, reached) = (self.tables[position].dense_mut(), lanes.reached(position, *lane));
+                    if pipeline.is_only_counted(position) { table.load_size(reached) } else { table.load(reached)? }
                 }
                 _ => self.stage(position, sources)?,
             }

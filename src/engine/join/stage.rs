@@ -90,6 +90,21 @@ pub(super) struct Levels<'a, W> {
     pub batch_vars: Vec<VarId>,
 }
 
+impl<W> Levels<'_, W> {
+    /// The earlier stage whose codes the last level does nothing with but count.
+    #[inline]
+    pub fn counted(&self) -> Option<usize> {
+        match self.levels.last()? {
+            Level { proposer: Proposer::Codes(stage), filters, entries, .. }
+                if self.sums_last && filters.is_empty() && entries.is_empty() =>
+            {
+                Some(*stage)
+            }
+            _ => None,
+        }
+    }
+}
+
 /// Binds one variable, or all variables of an earlier table.
 pub(super) struct Level<'a, W> {
     pub var: VarId,

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hasher};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use crate::engine::bitset::list_bits;
+use crate::engine::bitset::{count_bits, list_bits};
 use crate::engine::evaluate::Chunk;
 use crate::engine::{BitSet, Buffer, Context, Error, Lease, Result, Weight};
 use crate::query::VarId;
@@ -25,6 +25,7 @@ impl<W: Weight> Table<W> {
                 seen: BitSet::new(cx, domain)?,
                 codes: Buffer::new(cx),
                 len: 0,
+                unlisted: 0,
                 weights: (!existential).then(|| Buffer::filled(cx, domain, W::ZERO)).transpose()?,
             }),
             _ => Self::Hashed(Hashed {
@@ -62,7 +63,7 @@ impl<W: Weight> Table<W> {
     pub fn len(&self) -> usize {
         match self {
             Self::Scalar { weight, .. } => usize::from(!weight.is_zero()),
-            Self::Dense(table) => table.len,
+            Self::Dense(table) => table.len + table.unlisted,
             Self::Hashed(table) => table.len(),
         }
     }
@@ -131,6 +132,8 @@ pub struct Dense<W> {
     /// The first `len` entries are the list. The rest is room to write to before knowing whether a code is new.
     codes: Buffer<u32>,
     len: usize,
+    /// The codes that were counted instead of stored.
+    unlisted: usize,
     weights: Option<Buffer<W>>,
 }
 
@@ -175,6 +178,11 @@ impl<W: Weight> Dense<W> {
         Ok(())
     }
 
+    /// Like [`Self::load`], for a table of which only the size is read.
+    pub fn load_size(&mut self, words: &[u64]) {
+        self.unlisted = count_bits(words);
+    }
+
     #[inline]
     fn clear(&mut self) {
         let (codes, words) = (&self.codes[..self.len], &mut self.seen.words[..]);
@@ -186,7 +194,7 @@ impl<W: Weight> Dense<W> {
         if let Some(weights) = &mut self.weights {
             codes.iter().for_each(|&code| weights[code as usize] = W::ZERO);
         }
-        self.len = 0;
+        (self.len, self.unlisted) = (0, 0);
     }
 }
 

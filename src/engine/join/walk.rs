@@ -99,6 +99,9 @@ impl<'a, W: Weight> Walk<'a, W> {
         let (mut list, shortest) = match &level.proposer {
             Proposer::Tuples(stage, bound) => return self.bind_tuples(depth, &self.earlier[*stage], *bound, weight),
             Proposer::Sources => (self.sources, 0),
+            Proposer::Codes(stage) if self.levels.counted() == Some(*stage) => {
+                return self.emit_times(self.earlier[*stage].len(), weight);
+            }
             Proposer::Codes(stage) => (self.earlier[*stage].dense().codes(), 0),
             Proposer::Lists(cursors) => {
                 // A steady list is better looked up in than gone through.
@@ -130,7 +133,7 @@ impl<'a, W: Weight> Walk<'a, W> {
         {
             // Only the size of the intersection is wanted.
             let count = list.iter().filter(|&&code| set.contains(code)).count();
-            return if count == 0 { Ok(false) } else { self.emit(weight.mul(W::of(count))).map(|()| true) };
+            return self.emit_times(count, weight);
         }
 
         let mut candidates = self.scratch.candidates[depth].take().unwrap_or_else(|| Buffer::new(self.env.cx));
@@ -317,6 +320,12 @@ impl<'a, W: Weight> Walk<'a, W> {
         }
         pending.push(&self.levels.batch_vars, values, weight)?;
         if pending.is_full() { self.decide_pending() } else { Ok(()) }
+    }
+
+    /// Emits one row that stands for `count` of them, and answers whether there are any.
+    #[inline]
+    fn emit_times(&mut self, count: usize, weight: W) -> Result<bool> {
+        if count == 0 { Ok(false) } else { self.emit(weight.mul(W::of(count))).map(|()| true) }
     }
 
     /// Emits a row for each of `codes` as the value of `var`, the last variable.
