@@ -12,7 +12,7 @@ use crate::progress;
 use crate::report::{Report, time};
 use crate::workload::{ACTIVITY_TRIPLES, Case, FOLLOW_CHAINS, FOLLOWS_NEAR_A_LIKE, PLAY_LIKE_PAIRS};
 
-const RUNS: usize = 7;
+const RUNS: usize = 15;
 const CASES: [(Case, &str); 4] = [
     (FOLLOW_CHAINS, "#-width 1"),
     (FOLLOWS_NEAR_A_LIKE, "#-width 1"),

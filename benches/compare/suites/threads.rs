@@ -13,7 +13,7 @@ use crate::progress;
 use crate::report::{Report, time};
 use crate::workload::{self, Kind};
 
-const RUNS: usize = 5;
+const RUNS: usize = 15;
 /// Large enough for planning and thread starts not to matter.
 const SCALE: f64 = 4.0;
 

@@ -16,7 +16,7 @@ use crate::options::Options;
 use crate::progress;
 use crate::report::{Report, time, yes_or_no};
 
-const RUNS: usize = 5;
+const RUNS: usize = 15;
 /// For the run of each plan that compares the results, and warms the caches.
 const CHECK: Limits =
     Limits { runs: NonZeroUsize::MIN, naive_time: Duration::from_secs(120), naive_memory: NAIVE_MEMORY };
