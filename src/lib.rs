@@ -34,6 +34,8 @@ mod decompose;
 mod engine;
 mod exec;
 mod explain;
+mod functions;
+mod identity;
 mod plan;
 mod planner;
 mod query;
@@ -44,4 +46,5 @@ mod session;
 
 #[cfg(feature = "cluster")]
 pub use cluster::SharpCqClusterExt;
+pub use rules::resolve_shared_columns;
 pub use session::{SharpCqBuilderExt, SharpCqContextExt};

@@ -9,9 +9,7 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::planner::{ExplainFunction, SharpPlanner};
-use crate::rules::{
-    CommaJoins, DistinctTuples, NamesakeGuard, NullEqualityGuard, Shortcut, SoundPadding, SoundSubqueries,
-};
+use crate::rules;
 
 /// Switches the extension on while a session is built.
 pub trait SharpCqBuilderExt {
@@ -35,16 +33,7 @@ impl SharpCqBuilderExt for SessionStateBuilder {
         let planner = SharpPlanner::new(self.query_planner().take());
         let explain = TableFunction::new(ExplainFunction::NAME.into(), Arc::new(ExplainFunction(planner.clone())));
         self.table_functions().get_or_insert_default().insert(ExplainFunction::NAME.into(), Arc::new(explain));
-        let analyzer = &mut self.analyzer().get_or_insert_default().rules;
-        analyzer.insert(0, Arc::new(CommaJoins));
-        analyzer.extend([Arc::new(DistinctTuples) as _, Arc::new(SoundSubqueries) as _]);
-        for rule in &mut self.optimizer().get_or_insert_default().rules {
-            NullEqualityGuard::wrap(rule);
-            Shortcut::wrap(rule);
-        }
-        let physical = &mut self.physical_optimizers().get_or_insert_default().rules;
-        physical.iter_mut().for_each(NamesakeGuard::wrap);
-        physical.insert(0, Arc::new(SoundPadding));
+        rules::install(&mut self);
         self.with_query_planner(Arc::new(planner))
     }
 }

@@ -5,23 +5,22 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::display::{PlanType, StringifiedPlan};
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::{Explain, LogicalPlan};
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
-use datafusion_distributed::{
-    DistributedExec, DistributedLeafExec, MaybeEncoded, NetworkBoundaryExt, display_plan_ascii,
-};
+use datafusion_distributed::{DistributedExec, display_plan_ascii};
+use futures::FutureExt;
 
 use super::scans;
-
-/// A plan travels as one message, and holds the in-memory tables that it reads.
-const MAX_PLAN_BYTES: usize = 1 << 30;
+use super::transit::{self, undivided};
+use crate::exec::{FallbackExec, Replan, Risks};
+use crate::recognize::may_fail;
 
 /// Where the plans of a session run.
 #[derive(PartialEq)]
@@ -49,19 +48,51 @@ impl QueryPlanner for Coordinator {
         if let LogicalPlan::Explain(explain) = plan {
             return self.explain(explain, session).await;
         }
-        let distributed = self.distributed.create_physical_plan(plan, session).await?;
-        let Some(reason) = obstacle(&distributed, session)? else { return Ok(distributed) };
+        let distributed = self.distribute(plan, session).await?;
+        let Some(reason) = obstacle(&distributed, session)? else {
+            return self.with_fallback(distributed, plan, session);
+        };
         tracing::debug!(reason, "not sent to the workers");
         self.local.create_physical_plan(plan, &at_home(session)?).await
     }
 }
 
 impl Coordinator {
+    async fn distribute(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        // A union that interleaves the partitions of its inputs cannot be rebuilt over stages.
+        let mut state = state_of(session)?;
+        state.config_mut().options_mut().optimizer.prefer_existing_union = true;
+        self.distributed.create_physical_plan(plan, &state).await
+    }
+
+    /// Has a query run again at home if an expression fails: there it may never see the value that it failed on.
+    fn with_fallback(
+        &self,
+        distributed: Arc<dyn ExecutionPlan>,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let is_query = !matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_) | LogicalPlan::Analyze(_));
+        let has_join = plan.apply_with_subqueries(|plan| match plan {
+            LogicalPlan::Join(_) => Ok(TreeNodeRecursion::Stop),
+            _ => Ok(TreeNodeRecursion::Continue),
+        })? == TreeNodeRecursion::Stop;
+        if !is_query || !has_join || distributed.boundedness().is_unbounded() || !may_fail(plan) {
+            return Ok(distributed);
+        }
+        let needed = Arc::new((Arc::clone(&self.local), plan.clone(), at_home(session)?));
+        let replan: Replan = Arc::new(move || {
+            let needed = Arc::clone(&needed);
+            async move { needed.0.create_physical_plan(&needed.1, &needed.2).await }.boxed()
+        });
+        Ok(Arc::new(FallbackExec::new(distributed, Risks { memory: false, values: true }, replan)))
+    }
+
     /// DataFusion explains a plan before it is distributed. This shows the stages in its place, or why there are none.
     async fn explain(&self, explain: &Explain, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
         let statement = LogicalPlan::Explain(explain.clone());
         let distributed = match explain.logical_optimization_succeeded {
-            true => self.distributed.create_physical_plan(&explain.plan, session).await.ok(),
+            true => self.distribute(&explain.plan, session).await.ok(),
             false => None,
         };
         let Some(distributed) = distributed else { return self.local.create_physical_plan(&statement, session).await };
@@ -86,9 +117,13 @@ impl Coordinator {
     }
 }
 
-fn at_home(session: &dyn Session) -> Result<SessionState> {
+fn state_of(session: &dyn Session) -> Result<SessionState> {
     let state = session.as_any().downcast_ref::<SessionState>();
-    let mut state = state.ok_or_else(|| plan_datafusion_err!("a coordinator needs a SessionState"))?.clone();
+    state.cloned().ok_or_else(|| plan_datafusion_err!("a coordinator needs a SessionState"))
+}
+
+fn at_home(session: &dyn Session) -> Result<SessionState> {
+    let mut state = state_of(session)?;
     state.config_mut().set_extension(Arc::new(Placement::Home));
     Ok(state)
 }
@@ -103,29 +138,5 @@ fn obstacle(plan: &Arc<dyn ExecutionPlan>, session: &dyn Session) -> Result<Opti
         };
         Ok(if reason.is_some() { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     })?;
-    plan.apply(|plan| {
-        if reason.is_some() {
-            return Ok(TreeNodeRecursion::Stop);
-        }
-        if !plan.is_network_boundary() {
-            return Ok(TreeNodeRecursion::Continue);
-        }
-        let stages = Arc::clone(plan).transform_up(|plan| {
-            Ok(Transformed::new_transformed(Arc::clone(undivided(&plan)), plan.is::<DistributedLeafExec>()))
-        })?;
-        reason = match MaybeEncoded::Decoded(stages.data).encode(&session.task_ctx()) {
-            Ok(bytes) if bytes.len() <= MAX_PLAN_BYTES => None,
-            Ok(_) => Some("its tables in memory are too large to send".to_owned()),
-            Err(error) => {
-                tracing::debug!(%error, "serialising a stage");
-                Some("one of its operators cannot be serialised".to_owned())
-            }
-        };
-        Ok(TreeNodeRecursion::Jump)
-    })?;
-    Ok(reason)
-}
-
-fn undivided(plan: &Arc<dyn ExecutionPlan>) -> &Arc<dyn ExecutionPlan> {
-    plan.downcast_ref::<DistributedLeafExec>().map_or(plan, DistributedLeafExec::original)
+    if reason.is_some() { Ok(reason) } else { transit::obstacle(plan, &session.task_ctx()) }
 }

@@ -5,7 +5,8 @@
 //! a free variable, and the stock aggregate above adds up their rows.
 //!
 //! `session` stacks the planners. `coordinator` keeps at home what workers cannot run, `stages` marks where a plan is
-//! to be cut, `scans` says which files workers may read and divide, and `codec` serialises the operator.
+//! to be cut, `scans` says which files workers may read and divide, `codec` serialises the operator, and `transit`
+//! checks that a stage arrives as it was sent.
 
 #[cfg(feature = "cluster")]
 mod codec;
@@ -17,6 +18,8 @@ mod scans;
 mod session;
 #[cfg(feature = "cluster")]
 mod stages;
+#[cfg(feature = "cluster")]
+mod transit;
 
 #[cfg(not(feature = "cluster"))]
 pub use self::absent::{is_coordinator, is_large, position};

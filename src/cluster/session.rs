@@ -10,7 +10,7 @@ use super::coordinator::{Coordinator, Placement};
 use super::scans::{self, WorkerFiles};
 use super::stages::{self, CountStages};
 use crate::SharpCqBuilderExt;
-use crate::recognize::CHECKED_COUNT;
+use crate::functions::Internal;
 
 /// Prepares the sessions of a `datafusion-distributed` cluster.
 pub trait SharpCqClusterExt {
@@ -32,12 +32,12 @@ pub trait SharpCqClusterExt {
 
 impl SharpCqClusterExt for SessionStateBuilder {
     fn with_sharpcq_coordinator(self, workers: impl WorkerResolver + 'static) -> Self {
-        let mut builder = self.with_sharpcq();
+        // It reads each stage back, as a worker would.
+        let mut builder = self.with_sharpcq().with_sharpcq_worker();
         builder.config().get_or_insert_default().set_extension(Arc::new(Placement::Workers));
         let local = builder.query_planner().take().expect("with_sharpcq sets a planner");
         builder = builder
             .with_query_planner(Arc::new(CountStages(Arc::clone(&local))))
-            .with_distributed_user_codec(Codec)
             .with_distributed_worker_resolver(workers)
             .with_distributed_desired_task_count_handler(stages::tasks_of_count)
             .with_distributed_desired_task_count_handler(scans::tasks_of_scan)
@@ -53,7 +53,7 @@ impl SharpCqClusterExt for SessionStateBuilder {
     }
 
     fn with_sharpcq_worker(mut self) -> Self {
-        self.scalar_functions().get_or_insert_default().push(Arc::new(CHECKED_COUNT.clone()));
+        self.scalar_functions().get_or_insert_default().extend(Internal::ALL.map(Internal::udf));
         self.with_distributed_user_codec(Codec)
     }
 }

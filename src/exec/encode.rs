@@ -204,7 +204,12 @@ impl<'a> Database<'a> {
             padding.columns[term.column].fill == Fill::Null && query.variables[term.var].not_null
         };
         let keeps = |query: &&Query| {
-            query.atoms.iter().any(|atom| atom.table == id && !atom.terms.iter().any(|term| drops(query, term)))
+            // On a cluster, a table can stay behind as the anchor of another when its own atom is done beforehand.
+            let mut atoms = query.atoms.iter().filter(|atom| atom.table == id).peekable();
+            match atoms.peek() {
+                Some(_) => atoms.any(|atom| !atom.terms.iter().any(|term| drops(query, term))),
+                None => self.plan.tables_of(query).contains(&id),
+            }
         };
         let anchor_len = queries.iter().any(keeps).then_some(anchor.len);
         let (columns, len) = engine::pad(cx, (&columns.collect_vec(), table.len), anchor_len, padding.null_equal)?;

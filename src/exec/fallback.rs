@@ -1,13 +1,14 @@
-//! Keeps a promise under a memory limit: what the stock plan can finish is not failed.
+//! Keeps a promise: what the stock plan can finish is not failed.
 //!
-//! A hash join streams one of its inputs, whereas a count holds its share of all of them. If a large input has no free
-//! variable to be split on, the stock plan may fit where the count does not.
+//! A hash join streams one of its inputs, whereas a count holds its share of all of them, so under a memory limit the
+//! stock plan may fit where the count does not. And a count evaluates the expressions of an input on all its rows,
+//! whereas the stock plan may never reach the row on which one fails.
 
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
@@ -15,30 +16,66 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
 };
+use futures::future::{BoxFuture, ready};
 use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
 
 use super::host::is_out_of_memory;
+use crate::functions::is_count_overflow;
 
-/// Gives the rows of its first child, or of its second if the first runs out of memory before it has given any.
-#[derive(Debug)]
+/// Plans the same rows in another way. That takes time, and is seldom needed.
+pub type Replan = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn ExecutionPlan>>> + Send + Sync>;
+
+/// The errors that another plan may not have.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Risks {
+    pub memory: bool,
+    pub values: bool,
+}
+
+impl Risks {
+    fn include(self, error: &DataFusionError) -> bool {
+        use DataFusionError::{ArrowError, Execution, ExecutionJoin};
+        // Short of memory, a nested-loop join starts its input a second time, and a repartition there panics.
+        let is_of_memory = is_out_of_memory(error) || matches!(error.find_root(), ExecutionJoin(_));
+        // A filter inside a Parquet scan reports its error as one of the file.
+        let is_of_value = matches!(error.find_root(), ArrowError(..) | Execution(_))
+            || error.to_string().contains("Error evaluating filter predicate");
+        (self.memory && is_of_memory) || (self.values && is_of_value && !is_count_overflow(error))
+    }
+}
+
+/// Gives the rows of its input, or those of another plan if the input fails before it has given any. If that plan fails
+/// too, the first error stands.
+#[derive(Clone)]
 pub struct FallbackExec {
-    plans: [Arc<dyn ExecutionPlan>; 2],
+    input: Arc<dyn ExecutionPlan>,
+    risks: Risks,
+    replan: Replan,
     properties: Arc<PlanProperties>,
 }
 
 impl FallbackExec {
-    pub fn new(count: Arc<dyn ExecutionPlan>, stock: Arc<dyn ExecutionPlan>) -> Self {
+    pub fn new(input: Arc<dyn ExecutionPlan>, risks: Risks, replan: Replan) -> Self {
         let (properties, partitioning) =
-            (EquivalenceProperties::new(stock.schema()), Partitioning::UnknownPartitioning(1));
+            (EquivalenceProperties::new(input.schema()), Partitioning::UnknownPartitioning(1));
         let properties = PlanProperties::new(properties, partitioning, EmissionType::Final, Boundedness::Bounded);
-        Self { plans: [count, stock], properties: Arc::new(properties) }
+        Self { input, risks, replan, properties: Arc::new(properties) }
+    }
+}
+
+impl fmt::Debug for FallbackExec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("FallbackExec").field("input", &self.input).field("risks", &self.risks).finish_non_exhaustive()
     }
 }
 
 impl DisplayAs for FallbackExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let name = if format == DisplayFormatType::TreeRender { "" } else { "SharpFallbackExec: " };
-        write!(f, "{name}the second input runs only if the first runs out of memory")
+        let risks =
+            [self.risks.memory.then_some("memory runs out"), self.risks.values.then_some("an expression fails")];
+        write!(f, "{name}the stock plan runs if {}", risks.iter().flatten().join(" or "))
     }
 }
 
@@ -52,11 +89,11 @@ impl ExecutionPlan for FallbackExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.plans.iter().collect()
+        vec![&self.input]
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false; 2]
+        vec![false]
     }
 
     fn apply_expressions(
@@ -67,18 +104,20 @@ impl ExecutionPlan for FallbackExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(Arc::clone(&children[0]), Arc::clone(&children[1]))))
+        Ok(Arc::new(Self::new(Arc::clone(&children[0]), self.risks, Arc::clone(&self.replan))))
     }
 
     fn execute(&self, _partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let [count, stock] = self.plans.clone();
+        let Self { input, risks, replan, .. } = self.clone();
         let chosen = stream::once(async move {
-            let mut rows = execute_stream(count, Arc::clone(&context))?;
+            let mut rows = execute_stream(input, Arc::clone(&context))?.try_filter(|batch| ready(batch.num_rows() > 0));
             match rows.next().await {
-                Some(Err(error)) if is_out_of_memory(&error) => {
+                Some(Err(error)) if risks.include(&error) => {
                     drop(rows);
                     tracing::debug!(%error, "running the stock plan");
-                    execute_stream(stock, context).map(StreamExt::boxed)
+                    let Ok(plan) = replan().await else { return Err(error) };
+                    let error = Arc::new(error);
+                    Ok(execute_stream(plan, context)?.map_err(move |_| DataFusionError::from(&error)).boxed())
                 }
                 first => Ok(stream::iter(first).chain(rows).boxed()),
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int32Array, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, Int32Array, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -15,6 +15,7 @@ use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt};
 
+use super::compact::{Holdings, size_of_slice};
 use super::dictionary::plain_type;
 use super::integers::{self, Integers, is_integer};
 use super::key_filter::KeyFilter;
@@ -185,11 +186,16 @@ impl Reader {
     async fn read(&self, stream: SendableRecordBatchStream) -> Result<Loaded> {
         let mut loaded = Loaded::new(stream.schema());
         let mut leases: Vec<Lease> = loaded.columns.iter().map(|_| Lease::new(&self.cx)).collect();
+        let mut holdings: Vec<Holdings> = leases.iter().map(|_| Holdings::default()).collect();
         let (mut file, mut resting) = (None, 0);
         let mut batches =
             stream.map(|batch| self.filter(batch?, &mut resting)).try_filter(|b| std::future::ready(b.num_rows() > 0));
         while let Some(batch) = batches.try_next().await? {
-            let sizes: Vec<usize> = batch.columns().iter().map(size_of_slice).collect();
+            let held = holdings.iter_mut().zip(batch.columns()).map(|(holdings, array)| match file {
+                None => holdings.hold(array),
+                Some(_) => Ok((Arc::clone(array), size_of_slice(array))),
+            });
+            let (arrays, sizes): (Vec<_>, Vec<usize>) = held.collect::<Result<_, _>>()?;
             let bytes = sizes.iter().sum();
             (loaded.rows, loaded.bytes) = (loaded.rows + batch.num_rows(), loaded.bytes + bytes);
             let has_room = |room: &AtomicUsize| {
@@ -214,8 +220,8 @@ impl Reader {
                 }
             }
             loaded.batches.push(batch.num_rows());
-            for (column, array) in loaded.columns.iter_mut().zip(batch.columns()) {
-                column.append(RawColumn::of(Arc::clone(array))?);
+            for (column, array) in loaded.columns.iter_mut().zip(arrays) {
+                column.append(RawColumn::of(array)?);
             }
         }
         loaded.columns.iter_mut().zip(leases).for_each(|(column, lease)| column.leases.push(lease));
@@ -242,16 +248,5 @@ impl Reader {
         }
         *resting = if batch.num_rows() == before && before > 0 { REST } else { 0 };
         Ok(batch)
-    }
-}
-
-/// The bytes that the rows of an array take, not counting those of other slices of its buffers.
-pub fn size_of_slice(array: &ArrayRef) -> usize {
-    let text = array.as_string_view_opt().map(|array| array.total_buffer_bytes_used());
-    let text = text.or(array.as_binary_view_opt().map(|array| array.total_buffer_bytes_used()));
-    match (text, array.data_type().primitive_width()) {
-        (Some(text), _) => text + 16 * array.len(),
-        (_, Some(width)) => width * array.len() + array.nulls().map_or(0, |nulls| nulls.len() / 8),
-        _ => array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_array_memory_size()),
     }
 }

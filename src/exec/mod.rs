@@ -4,6 +4,7 @@
 //! their columns into codes, `tasks` runs the engine on them, `merge` lines up their groups, and `output` decodes its
 //! rows. `driver` strings these together, and goes over the inputs in several passes if they do not fit in memory.
 
+mod compact;
 mod dictionary;
 mod driver;
 mod encode;
@@ -42,7 +43,7 @@ use datafusion::physical_plan::{
 };
 pub use dictionary::is_hashed;
 pub use driver::analyze;
-pub use fallback::FallbackExec;
+pub use fallback::{FallbackExec, Replan, Risks};
 
 use self::layout::Layout;
 use crate::engine::Report;

@@ -15,9 +15,10 @@ use super::dictionary::Dictionary;
 use super::encode::Database;
 use super::integers::reinterpret;
 use crate::engine::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight};
+use crate::functions::count_overflow;
 use crate::plan::{Slot, Task};
 use crate::query::{Measure, Role, VarId};
-use crate::recognize::{COUNT_TYPE, count_overflow};
+use crate::recognize::COUNT_TYPE;
 
 /// The measured variable of a task.
 #[derive(Clone, Copy)]

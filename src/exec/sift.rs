@@ -4,10 +4,11 @@
 use datafusion::arrow::array::{Array, BooleanArray};
 use datafusion::arrow::compute::FilterBuilder;
 
+use super::compact::Holdings;
 use super::dictionary::is_hashed;
 use super::key_filter::KeyFilter;
 use super::layout::Link;
-use super::load::{Loaded, RawColumn, size_of_slice};
+use super::load::{Loaded, RawColumn};
 use crate::engine::{Context, Result};
 
 /// The rows that can be sifted in the time that it takes to hash one value.
@@ -69,14 +70,15 @@ fn retain(cx: &Context, part: &mut Loaded, masks: &[BooleanArray]) -> Result<()>
     let filters: Vec<_> = masks.iter().map(|mask| FilterBuilder::new(mask).optimize().build()).collect();
     let work = (part.rows * part.columns.len()) as f64 / 4.0;
     cx.map(work, part.columns.iter_mut().collect(), |column| {
-        let mut kept = RawColumn::default();
+        let (mut kept, mut holdings, mut left) = (RawColumn::default(), Holdings::default(), 0);
         for (array, filter) in column.arrays.iter().zip(&filters) {
             cx.check()?;
-            kept.append(RawColumn::of(filter.filter(array)?)?);
+            let (array, bytes) = holdings.hold(&filter.filter(array)?)?;
+            kept.append(RawColumn::of(array)?);
+            left += bytes;
         }
         // What is kept takes the place of the column, so this needs no memory beyond that.
         let mut leases = std::mem::take(&mut column.leases);
-        let mut left: usize = kept.arrays.iter().map(size_of_slice).sum();
         for lease in &mut leases {
             lease.resize(left.min(lease.bytes()))?;
             left -= lease.bytes();

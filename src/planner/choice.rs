@@ -14,9 +14,10 @@ use crate::cluster;
 use crate::config::{Settings, Strategy};
 use crate::decompose::{self, structural};
 use crate::exec::{HostExpr, SharpCountExec};
+use crate::identity::is_repeatable;
 use crate::plan::Spec;
 use crate::query::VarSet;
-use crate::recognize::{Recognized, is_repeatable};
+use crate::recognize::Recognized;
 
 pub enum Choice {
     /// With the reason.

@@ -18,11 +18,13 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::physical_planner::DefaultPhysicalPlanner;
 
 use super::choice::{Choice, choose};
-use super::{Rewriter, SharpPlanner, optimized, plan_views};
+use super::{Rewriter, SharpPlanner, optimized};
 use crate::config::Settings;
 use crate::exec::{SharpCountExec, analyze};
 use crate::explain::{Row, SCHEMA, Verdict, to_batch};
-use crate::recognize::{Declined, Limited, reads_work_table, recognize};
+use crate::identity::reads_work_table;
+use crate::plan::Spec;
+use crate::recognize::{Declined, Floats, Limited, recognize};
 use crate::relational;
 
 #[derive(Debug)]
@@ -95,14 +97,15 @@ impl PartitionStream for Analysis {
 impl Analysis {
     async fn rows(self, context: Arc<TaskContext>) -> Result<RecordBatch> {
         let (state, mut rows) = (&self.state, vec![]);
-        let rewriter = Rewriter { planner: self.planner.clone(), views: plan_views(state).await.into() };
+        let rewriter = Rewriter::new(self.planner.clone(), state).await;
         let mut plans = VecDeque::from([self.plan.clone()]);
         while let Some(plan) = plans.pop_front() {
             let (mut found, mut limited) = (vec![], Limited::default());
             plan.apply_with_subqueries(|plan| {
                 let is_limited = limited.enter(plan);
                 let LogicalPlan::Aggregate(aggregate) = plan else { return Ok(TreeNodeRecursion::Continue) };
-                let recognized = recognize(aggregate, &rewriter.views, is_limited);
+                let read = |floats| recognize(aggregate, &rewriter.views, is_limited, floats);
+                let recognized = read(Floats::Bits).and_then(|own| Ok((own, read(Floats::Plain)?)));
                 let next = if recognized.is_ok() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
                 // DataFusion makes two aggregates of one distinct count, and the inner one speaks for both.
                 if recognized.is_ok() || !matches!(*aggregate.input, LogicalPlan::Aggregate(_)) {
@@ -111,7 +114,7 @@ impl Analysis {
                 Ok(next)
             })?;
             for recognized in found {
-                let recognized = match recognized {
+                let (recognized, portable) = match recognized {
                     Ok(recognized) => recognized,
                     Err(Declined(reason)) => {
                         rows.push(Row::unrecognized(reason));
@@ -127,7 +130,14 @@ impl Analysis {
                     Choice::Relational(reason) => Verdict::Relational(reason),
                     Choice::Count => Verdict::Count,
                 };
-                let (spec, sql) = (Arc::clone(&count.spec), relational::sql(&recognized, &count.spec).ok());
+                let spec = Arc::clone(&count.spec);
+                let rows_known = if portable.plan.sources == spec.plan.sources {
+                    spec.rows.clone()
+                } else {
+                    vec![None; portable.inputs.len()]
+                };
+                let exported = Spec { plan: portable.plan.clone(), rows: rows_known, ..Spec::clone(&spec) };
+                let sql = relational::sql(&portable, &exported).ok();
                 let readable = !recognized.inputs.iter().any(reads_work_table) && count.is_bounded();
                 let mut analyses =
                     if readable { analyze(self.optimize(count)?, Arc::clone(&context)).await? } else { vec![] }

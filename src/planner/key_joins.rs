@@ -37,7 +37,7 @@ pub fn favour_stock(
     let least_fan_out = match recognized.gain {
         Gain::Nothing => 0.0,
         Gain::Hashing if streams_text || !plan.tasks.iter().all(|task| is_simple(&task.query)) => 1.0 / SERIAL_RANGE,
-        Gain::Hashing | Gain::Join => return Ok(false),
+        Gain::Hashing | Gain::Join | Gain::Memory => return Ok(false),
     };
     Ok(plan.tasks.iter().map(|task| &task.written).all(|query| {
         is_snowflake(query, |atom, key, limit| {

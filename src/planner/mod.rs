@@ -10,7 +10,7 @@ mod key_joins;
 mod table;
 mod unoptimized;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use async_trait::async_trait;
 use datafusion::catalog::Session;
@@ -19,17 +19,19 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
-use datafusion::logical_expr::{Explain, ExplainFormat, LogicalPlan};
+use datafusion::logical_expr::{Aggregate, Explain, ExplainFormat, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 pub use explain_function::ExplainFunction;
 
 use self::table::CountTable;
-use self::unoptimized::Unoptimized;
+use self::unoptimized::{Unoptimized, unseal};
 use crate::config::Settings;
 use crate::exec::SharpCountExec;
-use crate::recognize::{Limited, ViewPlan, is_over_join, recognize};
+use crate::identity::is_same_plan;
+use crate::recognize::{Floats, Limited, ViewPlan, is_over_join, recognize};
+use crate::rules::resolve_shared_columns;
 
 type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
@@ -63,7 +65,7 @@ impl QueryPlanner for SharpPlanner {
         {
             return self.delegate(plan, session).await;
         }
-        let rewriter = Rewriter { planner: self.clone(), views: plan_views(session).await.into() };
+        let rewriter = Rewriter::new(self.clone(), session).await;
         match plan {
             LogicalPlan::Explain(explain) => rewriter.explain(explain, session).await,
             _ => self.delegate(&rewriter.rewrite(plan.clone())?, session).await,
@@ -76,16 +78,34 @@ impl QueryPlanner for SharpPlanner {
 struct Rewriter {
     planner: SharpPlanner,
     views: Arc<[ViewPlan]>,
+    /// The different aggregates that have been replaced.
+    replaced: Arc<Mutex<Vec<LogicalPlan>>>,
 }
 
 impl Rewriter {
+    async fn new(planner: SharpPlanner, session: &dyn Session) -> Self {
+        Self { planner, views: plan_views(session).await.into(), replaced: Arc::default() }
+    }
+
+    /// The name of the table that stands for `aggregate`. DataFusion tells scans apart by their names and columns alone,
+    /// and runs subqueries that it takes to be equal only once.
+    fn name_for(&self, aggregate: &Aggregate) -> String {
+        let plan = LogicalPlan::Aggregate(aggregate.clone());
+        let mut replaced = self.replaced.lock().unwrap_or_else(PoisonError::into_inner);
+        let number = replaced.iter().position(|known| is_same_plan(known, &plan)).unwrap_or_else(|| {
+            replaced.push(plan);
+            replaced.len() - 1
+        });
+        format!("sharpcq_{number}")
+    }
+
     /// Replaces the topmost aggregates that are recognised. Those below them are seen when their inputs are planned.
     fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let mut limited = Limited::default();
         let replaced = plan.transform_down_with_subqueries(|plan| {
             let is_limited = limited.enter(&plan);
             let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-            match is_over_join(aggregate).then(|| recognize(aggregate, &self.views, is_limited)) {
+            match is_over_join(aggregate).then(|| recognize(aggregate, &self.views, is_limited, Floats::Bits)) {
                 Some(Ok(recognized)) => Ok(Transformed::yes(CountTable::scan(self.clone(), aggregate, recognized)?)),
                 Some(Err(declined)) => {
                     tracing::debug!(reason = declined.0, "left to DataFusion");
@@ -103,7 +123,7 @@ impl Rewriter {
     }
 
     async fn plan_as_is(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        self.planner.delegate(plan, &Unoptimized(session)).await
+        unseal(self.planner.delegate(plan, &Unoptimized::new(session)).await?)
     }
 
     /// Shows the logical plan as DataFusion made it. A box of the tree format is too small for a decomposition, so
@@ -147,5 +167,6 @@ async fn plan_views(session: &dyn Session) -> Vec<ViewPlan> {
 }
 
 async fn optimized(state: &SessionState, sql: &str) -> Result<LogicalPlan> {
-    state.optimize(&state.create_logical_plan(sql).await?)
+    let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+    state.optimize(&state.statement_to_plan(resolve_shared_columns(state, statement).await).await?)
 }

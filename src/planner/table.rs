@@ -9,15 +9,18 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, TableScan, TableScanBuilder, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use futures::FutureExt;
 use futures::future::try_join_all;
 
 use super::Rewriter;
 use super::choice::{Choice, choose};
-use crate::exec::{FallbackExec, SharpCountExec};
-use crate::recognize::{Producer, Recognized, reads_work_table};
+use crate::exec::{FallbackExec, Replan, Risks, SharpCountExec};
+use crate::identity::reads_work_table;
+use crate::recognize::{Producer, Recognized, may_fail};
 use crate::{cluster, relational};
 
 /// Stands for an aggregate that has been recognised.
@@ -29,10 +32,11 @@ pub struct CountTable {
 
 impl CountTable {
     pub fn scan(rewriter: Rewriter, aggregate: &Aggregate, recognized: Recognized) -> Result<LogicalPlan> {
+        let name = rewriter.name_for(aggregate);
         let table = Self { rewriter, aggregate: aggregate.clone(), recognized };
         let (schema, source) = (Arc::clone(&aggregate.schema), provider_as_source(Arc::new(table)));
         // Built without columns, since those of an aggregate may share a name once they share a qualifier.
-        let scan = TableScanBuilder::new("sharpcq", source).with_projection(Some(vec![])).build()?;
+        let scan = TableScanBuilder::new(name, source).with_projection(Some(vec![])).build()?;
         Ok(LogicalPlan::TableScan(TableScan { projection: None, projected_schema: schema, ..scan }))
     }
 
@@ -62,15 +66,28 @@ impl CountTable {
         let producer = if count.spec.whole { Producer::Whole } else { Producer::Parts };
         let rows = TableScanBuilder::new("rows", provider_as_source(Arc::new(Planned(Arc::new(count))))).build()?;
         let finish = self.recognized.finish.plan(LogicalPlan::TableScan(rows), producer)?;
-        let mut plan = self.rewriter.plan_as_is(&finish, session).await?;
-        if producer == Producer::Whole {
-            plan = in_one_phase(plan)?;
-        }
+        let plan = self.rewriter.plan_part(finish, session).await?;
+        if producer == Producer::Whole { in_one_phase(plan) } else { Ok(plan) }
+    }
+
+    /// `plan`, with the stock plan standing by if that may succeed where it fails. A coordinator sees to this itself.
+    fn with_fallback(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        memory: bool,
+        session: &dyn Session,
+    ) -> Arc<dyn ExecutionPlan> {
         let stock = LogicalPlan::Aggregate(self.aggregate.clone());
-        if producer == Producer::Whole || cluster::is_coordinator(session.config()) || reads_work_table(&stock) {
-            return Ok(plan);
-        }
-        Ok(Arc::new(FallbackExec::new(plan, self.rewriter.plan_as_is(&stock, session).await?)))
+        let risks = Risks { memory, values: may_fail(&stock) };
+        let is_needed = (risks.memory || risks.values) && !cluster::is_coordinator(session.config());
+        let state = session.as_any().downcast_ref::<SessionState>();
+        let Some(state) = state.filter(|_| is_needed && !reads_work_table(&stock)) else { return plan };
+        let needed = Arc::new((self.rewriter.planner.clone(), stock, state.clone()));
+        let replan: Replan = Arc::new(move || {
+            let needed = Arc::clone(&needed);
+            async move { needed.0.delegate(&needed.1, &needed.2).await }.boxed()
+        });
+        Arc::new(FallbackExec::new(plan, risks, replan))
     }
 }
 
@@ -117,20 +134,21 @@ impl TableProvider for CountTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        match choose(&self.rewriter, &self.recognized, session).await? {
-            (Choice::Stock(reason), _) => {
+        let (choice, count) = choose(&self.rewriter, &self.recognized, session).await?;
+        let is_limited = !count.spec.whole;
+        let plan = match choice {
+            Choice::Stock(reason) => {
                 tracing::debug!(reason, "left to DataFusion");
-                self.stock(session).await
+                return self.stock(session).await;
             }
-            (Choice::Relational(_), count) => {
+            Choice::Relational(_) => {
                 let plan = relational::plan(&self.recognized, &self.sources()?, &count.spec)?;
-                self.rewriter.plan_as_is(&plan, session).await
+                self.rewriter.plan_as_is(&plan, session).await?
             }
-            (Choice::Count, count) if count.spec.shared => {
-                self.counted(self.peeled(count, session).await?, session).await
-            }
-            (Choice::Count, count) => self.counted(count, session).await,
-        }
+            Choice::Count if count.spec.shared => self.counted(self.peeled(count, session).await?, session).await?,
+            Choice::Count => self.counted(count, session).await?,
+        };
+        Ok(self.with_fallback(plan, is_limited, session))
     }
 }
 

@@ -22,7 +22,7 @@ use super::requests::{Columns, Reading, Request, read};
 use super::sources::Sources;
 use super::task::QueryBuilder;
 use super::views::{self, ViewPlan};
-use super::{Declined, Gain, Recognized, Result, decline};
+use super::{Declined, Floats, Gain, Recognized, Result, decline};
 use crate::plan::{Slot, StandIn, Task};
 use crate::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
@@ -33,11 +33,11 @@ const MAX_TASKS: usize = 512;
 /// Steps for finding the cores of all queries of one aggregate.
 const CORE_BUDGET: usize = 300_000;
 
-pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) -> Result<Recognized> {
+pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, floats: Floats) -> Result<Recognized> {
     if !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).all(is_movable) {
         return decline("a group key or an aggregate has a volatile function, or a subquery that is not decorrelated");
     }
-    let mut flattener = Flattener::default();
+    let mut flattener = Flattener::new(floats);
     let union = union_below(&aggregate.input);
     let branches = union.map_or(vec![None], |(branches, _)| (0..branches).map(Some).collect());
     let bodies: Vec<Body> =
@@ -68,6 +68,8 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) ->
     let stops_early = is_limited && aggregate.aggr_expr.is_empty();
     let gain = if planner.avoids_the_whole_join() {
         Gain::Join
+    } else if aggregate.aggr_expr.iter().any(|call| counts_tuples(call, aggregate)) {
+        Gain::Memory
     } else if counts && flattener.derived == 0 && !stops_early {
         Gain::Hashing
     } else {
@@ -76,7 +78,14 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) ->
     let Planner { sources, columns, mut tasks, .. } = planner;
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
     let (plan, inputs, exprs) = sources.finish(tasks)?;
-    Ok(Recognized { plan, inputs, exprs, schema: Arc::new(Schema::new(columns.fields)), finish, gain, notes })
+    let schema = Arc::new(Schema::new_with_metadata(columns.fields, aggregate.schema.metadata().clone()));
+    Ok(Recognized { plan, inputs, exprs, schema, finish, gain, notes })
+}
+
+fn counts_tuples(call: &Expr, aggregate: &Aggregate) -> bool {
+    let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return false };
+    let is_nested = |arg: &Expr| arg.get_type(aggregate.input.schema()).is_ok_and(|own| own.is_nested());
+    call.params.distinct && call.params.args.iter().any(is_nested)
 }
 
 /// The keys of each set that a ROLLUP, a CUBE or GROUPING SETS stands for.
@@ -247,7 +256,8 @@ impl Planner<'_> {
     fn add_tasks(&mut self, keys: &Keys, readings: &[Reading], expr: &Expr) -> Result<Option<StandIn>> {
         let (first, branches) = (&readings[0], readings.len());
         let overlap = branches > 1 && first.additive && (self.distinct_union || !first.request.weighted);
-        if overlap && (branches > MAX_OVERLAPPING || first.value.is_some()) {
+        // Only counts can be subtracted: infinity less infinity is no number.
+        if overlap && (branches > MAX_OVERLAPPING || !matches!(first.merge, Merge::Count { .. })) {
             return decline(format!("only counts, over at most {MAX_OVERLAPPING} branches, can be taken of a UNION"));
         }
         let mut added = vec![];

@@ -1,18 +1,18 @@
 //! The stock operators above the tasks. They bring together the rows that different tasks, or different shares of one
 //! task, give for a group, and evaluate whatever had to wait for the join.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, Int64Array};
-use datafusion::arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef};
-use datafusion::common::{Column, DFSchemaRef, Result, ScalarValue, exec_datafusion_err};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{Column, DFSchemaRef, Result, ScalarValue};
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
-    Aggregate, ColumnarValue, Expr, ExprSchemable, Filter, GroupingSet, LogicalPlan, Projection, ReturnFieldArgs,
-    ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast, lit, when,
+    Aggregate, Expr, ExprSchemable, Filter, GroupingSet, LogicalPlan, Projection, cast, lit, when,
 };
+
+use crate::functions::Internal;
 
 /// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
 pub const COUNT_TYPE: DataType = DataType::Decimal128(20, 0);
@@ -48,9 +48,19 @@ pub(super) enum Grouping {
 /// How the result of one aggregate function is made from the rows of a group.
 #[derive(PartialEq)]
 pub(super) enum Merge {
-    Count { weight: Expr, filter: Option<Expr> },
-    Average { sum: Expr, weight: Expr, filter: Option<Expr>, floating: bool },
+    Count {
+        weight: Expr,
+        filter: Option<Expr>,
+    },
+    Average {
+        sum: Expr,
+        weight: Expr,
+        filter: Option<Expr>,
+        floating: bool,
+    },
     Stock(AggregateFunction),
+    /// The least or the greatest of the bits of some floats.
+    FloatBits(AggregateFunction),
 }
 
 impl Merge {
@@ -58,7 +68,7 @@ impl Merge {
     pub(super) fn is_plain(&self) -> bool {
         match self {
             Self::Count { filter, .. } | Self::Average { filter, .. } => filter.is_none(),
-            Self::Stock(function) => function.params.filter.is_none(),
+            Self::Stock(function) | Self::FloatBits(function) => function.params.filter.is_none(),
         }
     }
 }
@@ -119,9 +129,9 @@ impl Finish {
         };
         let results = self.merges.iter().map(|merge| match merge {
             Merge::Stock(function) => call(function.clone()),
-
+            Merge::FloatBits(function) => Internal::BitsFloat.call(call(function.clone())),
             Merge::Count { weight, filter } if portable => coalesce(vec![call(total(weight, filter)), lit(0)]),
-            Merge::Count { weight, filter } => CHECKED_COUNT.call(vec![call(total(weight, filter))]),
+            Merge::Count { weight, filter } => Internal::CheckedCount.call(call(total(weight, filter))),
             Merge::Average { sum, weight, filter, floating } => {
                 let divisor = cast(
                     call(total(weight, filter)),
@@ -147,47 +157,12 @@ impl Finish {
             }
             Ok(expr.alias_qualified(qualifier.cloned(), field.name()))
         });
-        Ok(LogicalPlan::Projection(Projection::try_new(columns.collect::<Result<_>>()?, Arc::new(rows.clone()))?))
+        // The aggregate's own schema has the metadata that operators above expect.
+        let columns = columns.collect::<Result<_>>()?;
+        Projection::try_new_with_schema(columns, Arc::new(rows), Arc::clone(&self.schema)).map(LogicalPlan::Projection)
     }
 }
 
 fn column(name: String) -> Expr {
     Expr::Column(Column::new_unqualified(name))
-}
-
-/// Turns a sum of partial counts into a count: 0 for NULL, and an error if it does not fit.
-pub static CHECKED_COUNT: LazyLock<ScalarUDF> =
-    LazyLock::new(|| CheckedCount(Signature::any(1, Volatility::Immutable)).into());
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct CheckedCount(Signature);
-
-pub fn count_overflow() -> datafusion::common::DataFusionError {
-    exec_datafusion_err!("count overflow: the join has more than {} answers, the most that a BIGINT holds", i64::MAX)
-}
-
-impl ScalarUDFImpl for CheckedCount {
-    fn name(&self) -> &str {
-        "sharpcq_checked_count"
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.0
-    }
-
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(DataType::Int64)
-    }
-
-    fn return_field_from_args(&self, _: ReturnFieldArgs) -> Result<FieldRef> {
-        Ok(Arc::new(Field::new(self.name(), DataType::Int64, false)))
-    }
-
-    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let sums = args.args[0].to_array(args.number_rows)?;
-        let sums =
-            sums.as_primitive_opt::<Decimal128Type>().ok_or_else(|| exec_datafusion_err!("expected a decimal"))?;
-        let counts = sums.iter().map(|sum| i64::try_from(sum.unwrap_or(0)).map_err(|_| count_overflow()));
-        Ok(ColumnarValue::Array(Arc::new(Int64Array::from(counts.collect::<Result<Vec<_>>>()?)) as ArrayRef))
-    }
 }

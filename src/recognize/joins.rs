@@ -10,14 +10,16 @@
 
 use std::cell::OnceCell;
 
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, NullEquality};
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, Join, JoinType, LogicalPlan};
 use itertools::Itertools;
 
-use super::expr::{inline, is_movable, is_total};
+use super::expr::{inline, is_movable, with_one_zero};
+use super::failure::Fails;
 use super::leaf::{Leaf, name_of, unique};
-use super::{MAX_ATOMS, Result, decline};
+use super::{Floats, MAX_ATOMS, Result, decline};
 
 /// The deepest plan that is flattened. What lies below is a leaf.
 const MAX_DEPTH: usize = 4 * MAX_ATOMS;
@@ -69,6 +71,7 @@ pub struct Flattener {
     schema: OnceCell<DFSchema>,
     /// The joins that were planned as a leaf over their distinct keys.
     pub derived: usize,
+    pub floats: Floats,
     depth: usize,
 }
 
@@ -94,6 +97,10 @@ fn is_distinct(aggregate: &Aggregate) -> bool {
 }
 
 impl Flattener {
+    pub fn new(floats: Floats) -> Self {
+        Self { floats, ..Self::default() }
+    }
+
     /// Flattens `plan`. With a `branch`, the plan's UNION is read as that one of its inputs.
     pub fn flatten(&mut self, plan: &LogicalPlan, branch: Option<usize>) -> Result<Body> {
         let before = self.leaves.len();
@@ -123,7 +130,9 @@ impl Flattener {
         match plan {
             LogicalPlan::Projection(_) => body.columns = exprs,
             LogicalPlan::Aggregate(_) if body.late.is_empty() && exprs.iter().all(|expr| self.is_value(expr)) => {
-                body = Body { identity: exprs.clone(), columns: exprs, ..body.existential() };
+                let grouped = |expr: &Expr| with_one_zero(expr.clone(), &expr.get_type(self.schema())?);
+                body =
+                    Body { columns: exprs.iter().map(grouped).try_collect()?, identity: exprs, ..body.existential() };
             }
             LogicalPlan::Aggregate(_) => return Ok(None),
             _ => exprs.into_iter().for_each(|condition| self.restrict(&mut body, condition)),
@@ -218,8 +227,15 @@ impl Flattener {
         })
     }
 
+    /// Whether `expr` may see rows that are not in the join. What seldom fails must then do so while its leaf is scanned,
+    /// before any row is out, so that the stock plan can take over.
     pub fn is_total(&self, expr: &Expr) -> bool {
-        is_total(expr, self.schema())
+        let must_wait = |node: &Expr| match Fails::of(node, self.schema()) {
+            Fails::Never => false,
+            Fails::Seldom => self.leaves_of(node).len() > 1,
+            Fails::Maybe => true,
+        };
+        !expr.exists(|node| Ok(must_wait(node))).unwrap_or(true)
     }
 
     /// The leaves whose columns `expr` uses.

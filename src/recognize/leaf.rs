@@ -9,14 +9,13 @@
 
 use std::sync::Arc;
 
-use datafusion::catalog::cte_worktable::CteWorkTable;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema, Result, TableReference};
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan};
 
 use super::expr::{inline, is_movable};
+use crate::identity::{TableIdentity, is_repeatable, is_same_plan};
 
 pub struct Leaf {
     /// Unique within the query. The leaf's columns are qualified by it.
@@ -160,9 +159,8 @@ impl Base {
     /// Whether both give the same rows, but for the filters pushed into a table scan.
     pub fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Table(a), Self::Table(b)) => identity(a) == identity(b),
-            // Plans compare their tables by name alone, and every table of a DataFrame has the same one.
-            (Self::Opaque(a), Self::Opaque(b)) => a == b && is_repeatable(a) && identities(a) == identities(b),
+            (Self::Table(a), Self::Table(b)) => TableIdentity::of(a) == TableIdentity::of(b),
+            (Self::Opaque(a), Self::Opaque(b)) => is_same_plan(a, b) && is_repeatable(a),
             _ => false,
         }
     }
@@ -173,50 +171,4 @@ impl Base {
             Self::Opaque(_) => &[],
         }
     }
-}
-
-fn identity(scan: &TableScan) -> *const () {
-    source_as_provider(&scan.source).map_or(Arc::as_ptr(&scan.source).cast(), |provider| Arc::as_ptr(&provider).cast())
-}
-
-fn identities(plan: &LogicalPlan) -> Vec<*const ()> {
-    let mut identities = vec![];
-    let _infallible = plan.apply_with_subqueries(|plan| {
-        if let LogicalPlan::TableScan(scan) = plan {
-            identities.push(identity(scan));
-        }
-        Ok(TreeNodeRecursion::Continue)
-    });
-    identities
-}
-
-/// Whether the scan reads the previous round of a recursive CTE, which can be read only once.
-fn is_work_table(scan: &TableScan) -> bool {
-    source_as_provider(&scan.source).is_ok_and(|provider| provider.downcast_ref::<CteWorkTable>().is_some())
-}
-
-pub fn reads_work_table(plan: &LogicalPlan) -> bool {
-    plan.exists(|plan| Ok(matches!(plan, LogicalPlan::TableScan(scan) if is_work_table(scan)))).unwrap_or(true)
-}
-
-/// Whether running the plan twice gives the same rows twice.
-pub fn is_repeatable(plan: &LogicalPlan) -> bool {
-    let is_exact = |expr: &Expr| match expr.clone().unalias() {
-        Expr::AggregateFunction(function) => matches!(function.func.name(), "count" | "min" | "max"),
-        _ => false,
-    };
-    let outcome = plan.apply_with_subqueries(|plan| {
-        let repeatable = match plan {
-            LogicalPlan::TableScan(scan) => scan.fetch.is_none() && !is_work_table(scan),
-            LogicalPlan::Aggregate(aggregate) => aggregate.aggr_expr.iter().all(is_exact),
-            LogicalPlan::Sort(sort) => sort.fetch.is_none(),
-            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Join(_) | LogicalPlan::Union(_) => true,
-            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) | LogicalPlan::Unnest(_) => true,
-            LogicalPlan::Values(_) | LogicalPlan::EmptyRelation(_) => true,
-            _ => false,
-        };
-        let stable = repeatable && !plan.expressions().iter().any(Expr::is_volatile);
-        Ok(if stable { TreeNodeRecursion::Continue } else { TreeNodeRecursion::Stop })
-    });
-    outcome.is_ok_and(|outcome| outcome != TreeNodeRecursion::Stop)
 }

@@ -12,6 +12,7 @@
 
 mod aggregates;
 mod expr;
+mod failure;
 mod finish;
 mod implied;
 mod joins;
@@ -27,10 +28,9 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, DataFusionError};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
-#[cfg(feature = "cluster")]
-pub use finish::CHECKED_COUNT;
-pub use finish::{COUNT_TYPE, Finish, Producer, count_overflow};
-pub use leaf::{is_repeatable, reads_work_table};
+pub use expr::with_one_zero;
+pub use failure::may_fail;
+pub use finish::{COUNT_TYPE, Finish, Producer};
 pub use views::ViewPlan;
 
 use crate::plan::CountPlan;
@@ -63,6 +63,18 @@ pub enum Gain {
     Hashing,
     /// Each task does without one of the outer joins, whose rows may well multiply each other's.
     Join,
+    /// It counts distinct rows of several columns, for each of which DataFusion would keep kilobytes.
+    Memory,
+}
+
+/// How a float is passed on whose value matters, and not only what it equals.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Floats {
+    /// As an integer, so that `-0.0` comes out as it went in.
+    #[default]
+    Bits,
+    /// As it is, for a database that does not have our functions.
+    Plain,
 }
 
 /// Why an aggregate is left to DataFusion.
@@ -101,9 +113,9 @@ impl Limited {
     }
 }
 
-pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool) -> Result<Recognized> {
+pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, floats: Floats) -> Result<Recognized> {
     let _span = tracing::debug_span!("recognize").entered();
     let unstacked = unstack::unstack(aggregate);
     let aggregate = unstacked.as_ref().unwrap_or(aggregate);
-    aggregates::recognize(aggregate, views, is_limited)
+    aggregates::recognize(aggregate, views, is_limited, floats)
 }

@@ -20,9 +20,11 @@ use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, Log
 use itertools::Itertools;
 
 use super::Result;
-use super::expr::{guarded, inline, is_strict, is_total};
+use super::expr::{guarded, inline, is_strict};
+use super::failure::never_fails;
 use super::joins::{Body, Flattener, Side};
-use super::leaf::{Leaf, Outer, is_repeatable, unique};
+use super::leaf::{Leaf, Outer, unique};
+use crate::identity::is_repeatable;
 
 /// The most joins of one query that are planned over distinct values. Each plans the joins before it once more.
 const MAX_DERIVED: usize = 4;
@@ -181,7 +183,7 @@ impl Flattener {
 
         let columns: Vec<Column> = used.iter().map(|&column| schema.qualified_field(column).into()).collect();
         let both = join.left.schema().join(join.right.schema())?;
-        let total = kept.keys.iter().copied().chain(&join.filter).all(|expr| is_total(expr, &both));
+        let total = kept.keys.iter().copied().chain(&join.filter).all(|expr| never_fails(expr, &both));
         let supply = Arc::new(distinct(if total { supplier(kept.plan, &columns) } else { kept.plan }, columns)?);
         let keeps_left = std::ptr::eq(kept.plan, &*join.left);
         let (left, right) =

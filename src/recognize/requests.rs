@@ -7,21 +7,27 @@
 //! SUM(p.score / b.points)                          -- stream the distinct pairs, each with its number of rows
 //! ```
 
-use datafusion::arrow::datatypes::{DataType, Field};
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Column;
+use datafusion::functions_aggregate::all_default_aggregate_functions;
 use datafusion::functions_aggregate::average::avg_udaf;
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::{AggregateFunction, AggregateFunctionParams, Sort};
 use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, cast};
+use datafusion::physical_expr::aggregate::AggregateExprBuilder;
+use datafusion::physical_expr::expressions;
 use itertools::Itertools;
 
-use super::expr::{as_guarded, as_tuple, guarded};
+use super::expr::{as_guarded, as_tuple, guarded, with_one_zero};
 use super::finish::{COUNT_TYPE, Merge};
 use super::joins::Flattener;
 use super::task::over_values;
-use super::{Result, decline};
+use super::{Floats, Result, decline};
+use crate::functions::float_bits;
 use crate::query::{Measure, VarId};
 
 /// Built-in aggregates, besides MIN and MAX, whose result does not depend on duplicates.
@@ -138,21 +144,26 @@ pub fn read(
         (Function::Min | Function::Max, _, Some(argument))
             if !data_type.is_nested() && value_of(argument).is_some() =>
         {
-            let (conditions, argument) = unguard(flattener, argument);
+            let (conditions, mut argument) = unguard(flattener, argument);
+            let as_bits = data_type.is_floating() && flattener.floats == Floats::Bits;
+            if as_bits {
+                argument = float_bits(argument, &data_type);
+            }
             request.required.extend(conditions.into_iter().chain([argument.clone().is_not_null()]));
             let measure = if function == Function::Min { Measure::Min(VarId(0)) } else { Measure::Max(VarId(0)) };
             request.measure = Some((measure, argument));
             additive = false;
-            let column = *value.insert(columns.add("extreme", data_type));
+            let column = *value.insert(columns.add("extreme", if as_bits { DataType::Int64 } else { data_type }));
             let args = vec![columns.get(column)];
-            Merge::Stock(AggregateFunction::new_udf(call.func.clone(), args, false, filter.map(Box::new), vec![], None))
+            let call = AggregateFunction::new_udf(call.func.clone(), args, false, filter.map(Box::new), vec![], None);
+            if as_bits { Merge::FloatBits(call) } else { Merge::Stock(call) }
         }
-        _ if params.distinct
-            || matches!(function, Function::Min | Function::Max)
-            || IGNORE_DUPLICATES.contains(&call.func.name()) =>
-        {
+        _ if params.distinct || matches!(function, Function::Min | Function::Max) || ignores_duplicates(&call.func) => {
             let mut stream = |expr: &Expr| {
-                let streamed = columns.stream(flattener, expr, &mut request.streamed)?;
+                let mut streamed = columns.stream(flattener, expr, &mut request.streamed)?;
+                if params.distinct && !matches!(function, Function::Min | Function::Max) {
+                    streamed = with_one_zero(streamed, &expr.get_type(flattener.schema())?)?;
+                }
                 // The rows of other tasks hold NULLs here, on which the expression may fail.
                 Ok(if flattener.is_total(expr) { streamed } else { guarded(own_row.clone(), streamed) })
             };
@@ -164,6 +175,10 @@ pub fn read(
             let order_by = params.order_by.iter().map(sort).try_collect()?;
             let filter = Some(Box::new(filter.unwrap_or(own_row)));
             additive = false;
+            // DataFusion turns a lone DISTINCT aggregate into a GROUP BY, which works for more types than it does.
+            if params.distinct && !has_distinct_accumulator(&call.func, &data_type) {
+                return decline(format!("{}(DISTINCT …) does not take {data_type}", call.func.name()));
+            }
             let params = AggregateFunctionParams { args, filter, order_by, ..params.clone() };
             Merge::Stock(AggregateFunction { func: call.func.clone(), params })
         }
@@ -217,6 +232,21 @@ pub fn read(
         _ => return decline(format!("{} depends on the individual rows of the join", call.func.name())),
     };
     Ok(Reading { request, count, value, merge, additive })
+}
+
+fn ignores_duplicates(function: &AggregateUDF) -> bool {
+    IGNORE_DUPLICATES.contains(&function.name())
+        && all_default_aggregate_functions().iter().any(|own| **own == *function)
+}
+
+/// Asks those functions that `unstack` makes distinct. Any other was written so by the user.
+fn has_distinct_accumulator(function: &Arc<AggregateUDF>, data_type: &DataType) -> bool {
+    if !matches!(Function::of(function), Function::Sum | Function::Avg) {
+        return true;
+    }
+    let schema = Arc::new(Schema::new(vec![Field::new("value", data_type.clone(), true)]));
+    let call = AggregateExprBuilder::new(Arc::clone(function), vec![Arc::new(expressions::Column::new("value", 0))]);
+    call.schema(schema).alias("trial").distinct().build().and_then(|call| call.create_accumulator()).is_ok()
 }
 
 fn is_summable(data_type: &DataType) -> bool {

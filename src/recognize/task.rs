@@ -20,7 +20,8 @@ use super::expr::{as_guarded, guarded, name};
 use super::joins::{Body, Flattener};
 use super::leaf::position;
 use super::sources::Sources;
-use super::{MAX_ATOMS, Result, decline};
+use super::{Floats, MAX_ATOMS, Result, decline};
+use crate::functions::{bits_float, float_bits};
 use crate::query::{
     Atom, Comparison, Condition, Dependency, MAX_VARIABLES, Measure, Predicate, Query, Role, TableId, Term, Test,
     VarId, Variable,
@@ -333,9 +334,16 @@ fn comparison(op: Operator) -> Option<(Comparison, bool)> {
 
 /// Rewrites `expr` over its largest parts that are values, each replaced by what `replace` gives for it.
 pub fn over_values(flattener: &Flattener, expr: &Expr, replace: &mut dyn FnMut(&Expr) -> Expr) -> Result<Expr> {
-    let rewritten = expr.clone().transform_down(|expr| match expr.any_column_refs() && flattener.is_value(&expr) {
-        true => Ok(Transformed::new(replace(&expr), true, TreeNodeRecursion::Jump)),
-        false => Ok(Transformed::no(expr)),
+    let rewritten = expr.clone().transform_down(|expr| {
+        if !expr.any_column_refs() || !flattener.is_value(&expr) {
+            return Ok(Transformed::no(expr));
+        }
+        let data_type = expr.get_type(flattener.schema())?;
+        let replaced = match data_type.is_floating() && flattener.floats == Floats::Bits {
+            true => bits_float(replace(&float_bits(expr, &data_type)), &data_type),
+            false => replace(&expr),
+        };
+        Ok(Transformed::new(replaced, true, TreeNodeRecursion::Jump))
     });
     Ok(rewritten.data()?)
 }

@@ -64,6 +64,8 @@ pub fn peel(
             rest.rows.push(largest.flatten());
             sources.push(LogicalPlanBuilder::from(plan).project(columns)?.build()?);
         }
+        // They speak of columns that may be gone.
+        rest.plan.tasks[position].stand_ins.clear();
         let query = &mut rest.plan.tasks[position].query;
         atoms.into_iter().sorted().rev().for_each(|atom| _ = query.atoms.remove(atom.0));
         predicates.into_iter().sorted().rev().for_each(|predicate| _ = query.predicates.remove(predicate.0));

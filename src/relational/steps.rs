@@ -17,7 +17,7 @@ use super::tables::{column, join};
 use crate::decompose::{Step, structural};
 use crate::plan::{Slot, Spec};
 use crate::query::{Comparison, Condition, Hypergraph, Measure, Query, Role, TableId, Test, VarId, VarSet};
-use crate::recognize::Recognized;
+use crate::recognize::{Recognized, with_one_zero};
 
 pub const WEIGHT: &str = "weight";
 pub const WEIGHT_TYPE: DataType = DataType::Decimal128(38, 0);
@@ -57,11 +57,18 @@ impl<'a> Lowering<'a> {
     ) -> Result<Self> {
         let mut lowering = Self { recognized, spec, sources: vec![], tables: BTreeMap::new(), namer, names: 0 };
         for source in sources {
+            // Joins take the two zeros of floats to be equal, but the shuffles and the pruning before them do not.
+            let columns = source.schema().iter().map(|(table, field)| match Expr::from((table, field)) {
+                float if field.data_type().is_floating() => {
+                    Ok(with_one_zero(float, field.data_type())?.alias(field.name()))
+                }
+                other => Ok(other),
+            });
             // SQL has no relations without columns.
+            let columns: Vec<Expr> = columns.pad_using(1, |_| Ok(lit(true).alias("present"))).collect::<Result<_>>()?;
+            let is_unchanged = columns.iter().all(|column| column.try_as_col().is_some());
             let rows = LogicalPlanBuilder::from(source.clone());
-            let rows =
-                if source.schema().fields().is_empty() { rows.project([lit(true).alias("present")])? } else { rows };
-            let source = lowering.name("source", rows.build()?)?;
+            let source = lowering.name("source", if is_unchanged { rows } else { rows.project(columns)? }.build()?)?;
             lowering.sources.push(source);
         }
         Ok(lowering)

@@ -2,6 +2,9 @@
 //!
 //! DataFusion comes to the same plan, but only after it has typed and simplified the whole conjunction, in time
 //! quadratic in its length.
+//!
+//! Sound for an equality of two columns of one type over an inner join, unless its right side is `LATERAL`: DataFusion
+//! rebuilds that join from its filter alone.
 
 use std::sync::Arc;
 
@@ -12,7 +15,7 @@ use datafusion::logical_expr::utils::{can_hash, conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, LogicalPlan, Operator};
 use datafusion::optimizer::AnalyzerRule;
 
-use super::as_inner;
+use super::{as_inner, is_lateral};
 
 #[derive(Debug)]
 pub struct CommaJoins;
@@ -33,7 +36,8 @@ fn place_keys(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let mut joins: Vec<Join> =
         std::iter::successors(as_inner(&filter.input), |join| as_inner(&join.left)).cloned().collect();
     let is_cross = |join: &Join| {
-        join.on.is_empty() && join.filter.is_none() && join.null_equality == NullEquality::NullEqualsNothing
+        let is_bare = join.on.is_empty() && join.filter.is_none();
+        is_bare && join.null_equality == NullEquality::NullEqualsNothing && !is_lateral(&join.right)
     };
     if joins.is_empty() || !joins.iter().all(is_cross) {
         return Ok(Transformed::no(plan));

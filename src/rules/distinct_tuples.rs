@@ -5,14 +5,18 @@
 //! -- is
 //! COUNT(DISTINCT CASE WHEN a IS NOT NULL AND b IS NOT NULL THEN struct(a, b) END)
 //! ```
+//!
+//! Sound because DataFusion can run no such count, so no statement that works is changed.
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::functions::core::r#struct;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::{Expr, LogicalPlan, WindowFunctionDefinition, when};
+use datafusion::logical_expr::{Expr, LogicalPlan, when};
 use datafusion::optimizer::AnalyzerRule;
+
+use super::count_arguments;
 
 #[derive(Debug)]
 pub struct DistinctTuples;
@@ -43,15 +47,7 @@ impl AnalyzerRule for DistinctTuples {
 
 /// The arguments of a distinct count that has several.
 fn arguments(expr: &mut Expr) -> Option<&mut Vec<Expr>> {
-    let (function, distinct, args) = match expr {
-        Expr::AggregateFunction(call) => (&call.func, call.params.distinct, &mut call.params.args),
-        Expr::WindowFunction(call) => match &call.fun {
-            WindowFunctionDefinition::AggregateUDF(function) => (function, call.params.distinct, &mut call.params.args),
-            WindowFunctionDefinition::WindowUDF(_) => return None,
-        },
-        _ => return None,
-    };
-    (function.name() == "count" && distinct && args.len() > 1).then_some(args)
+    count_arguments(expr).and_then(|(args, distinct)| (distinct && args.len() > 1).then_some(args))
 }
 
 fn pack(mut expr: Expr) -> Result<Transformed<Expr>> {

@@ -2,118 +2,60 @@
 //!
 //! Physical plans have no qualifiers, so `x.id` and `y.id` are both `id`. DataFusion moves a filter down such a plan by
 //! the names of its columns, and may then test the wrong one. While it does, filters on those names meet a barrier.
+//!
+//! Sound because a filter that is not moved stays where it was, or is a hint that may be dropped.
 
 use std::collections::HashSet;
-use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result, internal_err};
-use datafusion::config::ConfigOptions;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::filter_pushdown::{ChildFilterDescription, FilterDescription, FilterPushdownPhase};
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::union::{InterleaveExec, UnionExec};
+use datafusion::prelude::JoinType;
 use itertools::Itertools;
 
-type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
-
-#[derive(Debug)]
-pub struct NamesakeGuard(Rule);
-
-impl NamesakeGuard {
-    /// Guards `rule` if it moves filters.
-    pub fn wrap(rule: &mut Rule) {
-        if rule.name().starts_with("FilterPushdown") {
-            *rule = Arc::new(Self(Arc::clone(rule)));
-        }
-    }
+/// The columns of `plan` on which a filter may enter it, unless that is all of them.
+pub fn safe_columns(plan: &Arc<dyn ExecutionPlan>) -> Option<HashSet<usize>> {
+    let misleading = misleading_names(plan);
+    let is_safe = |name: &String| !misleading.contains(name);
+    (!misleading.is_empty()).then(|| names(plan).iter().positions(is_safe).collect())
 }
 
-impl PhysicalOptimizerRule for NamesakeGuard {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
+fn names(plan: &Arc<dyn ExecutionPlan>) -> Vec<String> {
+    plan.schema().fields().iter().map(|field| field.name().clone()).collect()
+}
 
-    fn schema_check(&self) -> bool {
-        self.0.schema_check()
-    }
+fn name_of(expr: &Arc<dyn PhysicalExpr>) -> Option<&str> {
+    expr.downcast_ref::<Column>().map(Column::name)
+}
 
-    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, config: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
-        let guarded = plan.transform_up(|plan| Ok(Barrier::above(plan)))?;
-        let plan = self.0.optimize(guarded.data, config)?;
-        let remove = |plan: Arc<dyn ExecutionPlan>| match plan.downcast_ref::<Barrier>() {
-            Some(barrier) => Ok(Transformed::yes(Arc::clone(&barrier.input))),
-            None => Ok(Transformed::no(plan)),
+/// The names that, looked up in `plan` or in one of its inputs, may find another column than the one that is meant.
+fn misleading_names(plan: &Arc<dyn ExecutionPlan>) -> HashSet<String> {
+    // An operator may take in a filter, and apply it to its own input.
+    let schemas = plan.children().into_iter().chain([plan]).map(names).collect_vec();
+    let mut misleading: HashSet<String> = schemas.iter().flat_map(|names| names.iter().duplicates()).cloned().collect();
+    if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+        // A filter on the key of a semi join also goes to the other side, to whatever has the key's name there.
+        for (left, right) in join.on().iter().filter(|(left, right)| name_of(left) != name_of(right)) {
+            let (key, other_side) = match join.join_type() {
+                JoinType::LeftSemi => (left, &schemas[1]),
+                JoinType::RightSemi => (right, &schemas[0]),
+                _ => break,
+            };
+            misleading.extend(other_side.iter().find(|name| Some(name.as_str()) == name_of(key)).cloned());
+        }
+    } else if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
+        let renamed = aggregate.group_expr().expr().iter().filter(|(key, name)| name_of(key) != Some(name));
+        misleading.extend(renamed.map(|(_, name)| name).filter(|name| schemas[0].contains(name)).cloned());
+    } else if plan.is::<UnionExec>() || plan.is::<InterleaveExec>() {
+        let own = names(plan);
+        let moved = |(position, name): &(usize, &String)| {
+            schemas.iter().any(|input| input.iter().position(|other| other == *name).is_some_and(|at| at != *position))
         };
-        if guarded.transformed { plan.transform_up(remove).data() } else { Ok(plan) }
+        misleading.extend(own.iter().enumerate().filter(moved).map(|(_, name)| name.clone()));
     }
-}
-
-#[derive(Debug)]
-struct Barrier {
-    input: Arc<dyn ExecutionPlan>,
-    /// The columns on which filters may pass.
-    open: HashSet<usize>,
-}
-
-impl Barrier {
-    fn above(plan: Arc<dyn ExecutionPlan>) -> Transformed<Arc<dyn ExecutionPlan>> {
-        // An operator may take in a filter, and apply it to its own input.
-        let schemas = plan.children().into_iter().chain([&plan]).map(|plan| plan.schema()).collect_vec();
-        let names = schemas.iter().map(|schema| schema.fields().iter().map(|field| field.name()));
-        let shared: HashSet<&String> = names.flat_map(Itertools::duplicates).collect();
-        if shared.is_empty() {
-            return Transformed::no(plan);
-        }
-        let open = plan.schema().fields().iter().positions(|field| !shared.contains(field.name())).collect();
-        Transformed::yes(Arc::new(Self { input: plan, open }))
-    }
-}
-
-impl DisplayAs for Barrier {
-    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
-
-impl ExecutionPlan for Barrier {
-    fn name(&self) -> &str {
-        "SharpBarrier"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.input.properties()
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.input]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_new_children(self: Arc<Self>, mut inputs: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self { input: inputs.swap_remove(0), open: self.open.clone() }))
-    }
-
-    fn gather_filters_for_pushdown(
-        &self,
-        _: FilterPushdownPhase,
-        filters: Vec<Arc<dyn PhysicalExpr>>,
-        _: &ConfigOptions,
-    ) -> Result<FilterDescription> {
-        let passing =
-            ChildFilterDescription::from_child_with_allowed_indices(&filters, self.open.clone(), &self.input)?;
-        Ok(FilterDescription::new().with_child(passing))
-    }
-
-    fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        internal_err!("a barrier outlived the rule that it was for")
-    }
+    misleading
 }

@@ -7,6 +7,8 @@
 //! A join in DataFusion has one flag for whether NULL equals NULL in all its keys. `eliminate_cross_join` gives every
 //! join of a tree the flag of the topmost, and `extract_equijoin_predicate` adds an `=` to the keys of a join whatever
 //! its flag. Both then change the answer, so they are kept away from joins in which NULL equals NULL.
+//!
+//! Sound because a plan is right without either rule: a condition that is no key is still tested.
 
 use std::sync::Arc;
 

@@ -3,6 +3,8 @@
 //! In `t LEFT JOIN u ON t.a = u.a AND u.b = 1`, or under `WHERE b = 1 GROUP BY CUBE (a, b)`, DataFusion takes `b` to be
 //! constant to the end. It then closes groups early, so that they come out several times, and drops `b` from an
 //! `ORDER BY`. A union keeps only the properties that all its inputs have, so one with an empty input makes it forget.
+//!
+//! Sound because the union has the same rows, and this runs before any rule relies on an order or a partitioning.
 
 use std::sync::Arc;
 

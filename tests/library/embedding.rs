@@ -1,15 +1,19 @@
 //! The extension inside someone else's session.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
+use datafusion::arrow::array::{Int64Array, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::Session;
-use datafusion::common::Result;
+use datafusion::common::cast::as_int64_array;
+use datafusion::common::{Result, exec_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::functions_aggregate::expr_fn::count_distinct;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{ColumnarValue, LogicalPlan, Volatility, create_udf};
 use datafusion::physical_plan::{ExecutionPlan, displayable};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::{JoinType, SessionContext, col};
@@ -161,7 +165,7 @@ async fn logical_plans_are_those_of_stock_datafusion() {
         "x.a = y.a AND y.b = z.b AND z.b = 1 + 1 AND y.c IS NOT NULL",
         "x.a = y.a AND y.b = z.b AND x.b = y.c",
         "x.a = y.a AND y.b = z.b AND (x.b = z.a AND x.c = 1 OR x.b = z.a AND z.c = 2)",
-        "x.a = y.a AND y.b = z.b AND x.c > ALL (SELECT c FROM t)",
+        "x.a = y.a AND y.b = z.b AND EXISTS (SELECT 1 FROM t WHERE t.c = x.c)",
     ];
     for from in ["t x, t y, t z", "t x JOIN t y ON x.c = y.c, t z", "t x LEFT JOIN t y ON x.c = y.c, t z"] {
         for condition in conditions {
@@ -172,4 +176,35 @@ async fn logical_plans_are_those_of_stock_datafusion() {
             assert_eq!(plans[0], plans[1], "{sql}");
         }
     }
+}
+
+#[tokio::test]
+async fn metadata_reaches_the_operators_above_a_count() {
+    let (ctx, about) = (session(), HashMap::from([("written by".to_owned(), "a test".to_owned())]));
+    let schema = Schema::new(vec![Field::new("k", DataType::Int64, true).with_metadata(about.clone())]);
+    let batch =
+        RecordBatch::try_new(Arc::new(schema.with_metadata(about)), vec![Arc::new(Int64Array::from(vec![2, 2, 8]))]);
+    ctx.register_batch("t", batch.unwrap()).unwrap();
+    for strategy in STRATEGIES {
+        run(&ctx, &format!("SET sharpcq.strategy = '{strategy}'")).await;
+        assert_eq!(text(&ctx, "SELECT median(k) FROM (SELECT DISTINCT a.k FROM t a JOIN t b USING (k))").await, "5.0");
+    }
+}
+
+#[tokio::test]
+async fn a_function_that_takes_the_name_of_a_built_in_one_may_fail() {
+    let ctx = session();
+    let picky = |args: &[ColumnarValue]| match as_int64_array(&args[0].to_array(1)?)?.values().contains(&2) {
+        true => exec_err!("not this one"),
+        false => Ok(args[0].clone()),
+    };
+    ctx.register_udf(create_udf(
+        "signum",
+        vec![DataType::Int64],
+        DataType::Int64,
+        Volatility::Immutable,
+        Arc::new(picky),
+    ));
+    run(&ctx, "CREATE TABLE a (k BIGINT) AS VALUES (1), (2); CREATE TABLE b (k BIGINT) AS VALUES (1), (1)").await;
+    assert_eq!(text(&ctx, "SELECT SUM(signum(a.k)) FROM a JOIN b USING (k)").await, "2");
 }

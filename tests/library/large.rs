@@ -158,3 +158,26 @@ async fn filters_stay_on_their_column_among_namesakes() {
     assert_eq!(stock_rows(&ctx, &sql).await, ["5 50000"]);
     assert_same_as_stock(&ctx, &STRATEGIES, &[&sql]).await;
 }
+
+#[tokio::test]
+async fn the_keys_of_a_semi_join_do_not_reach_a_namesake_on_its_other_side() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    for (name, columns) in [("shelf", "value AS id"), ("book", "-1 - value AS id, value AS shelf")] {
+        let path = folder.path().join(name).with_extension("parquet").display().to_string();
+        run(&ctx, &format!("COPY (SELECT {columns} FROM range(250000)) TO '{path}'")).await;
+        run(&ctx, &format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{path}'")).await;
+    }
+    run(&ctx, "CREATE TABLE wanted (shelf BIGINT) AS VALUES (7), (8), (-9); SET sharpcq.strategy = 'structural'").await;
+    let sql = "SELECT COUNT(*), COUNT(b.id) FROM wanted w LEFT JOIN (shelf s JOIN book b ON b.shelf = s.id) ON w.shelf = s.id";
+    assert_eq!(text(&ctx, sql).await, "3 2");
+}
+
+#[tokio::test]
+async fn auto_does_not_leave_a_count_of_tuples_to_datafusion() {
+    let ctx = session();
+    run(&ctx, "CREATE TABLE keyed (id INT PRIMARY KEY, x INT) AS VALUES (1, 5), (2, 5)").await;
+    run(&ctx, "CREATE TABLE other (id INT PRIMARY KEY, y INT) AS VALUES (1, 6), (2, 6)").await;
+    let plan = |counted| format!("SELECT MIN(x), COUNT(DISTINCT {counted}) FROM keyed JOIN other USING (id)");
+    assert!(physical_plan(&ctx, &plan("x, y")).await.unwrap().contains("SharpCountExec"));
+    assert!(!physical_plan(&ctx, &plan("y")).await.unwrap().contains("SharpCountExec"));
+}

@@ -10,7 +10,7 @@ use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::prelude::SessionContext;
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 
-use crate::support::{STRATEGIES, cells, physical_plan, run, session};
+use crate::support::{STRATEGIES, cells, frame, physical_plan, run, session};
 
 struct Database {
     ctx: SessionContext,
@@ -37,7 +37,7 @@ impl AsyncDB for Database {
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>> {
         self.check_rewritten(sql).await?;
-        let frame = self.ctx.sql(sql).await?;
+        let frame = frame(&self.ctx, sql).await?;
         let types = vec![DefaultColumnType::Any; frame.schema().fields().len()];
         let mut rows = cells(&frame.collect().await?)?;
         if sql.starts_with("EXPLAIN") {

@@ -2,14 +2,21 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
 use datafusion::physical_plan::displayable;
-use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_sharpcq::SharpCqContextExt;
+use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
+use datafusion_sharpcq::{SharpCqContextExt, resolve_shared_columns};
 
 pub const STRATEGIES: [&str; 4] = ["auto", "structural", "hybrid", "relational"];
 
 pub fn session() -> SessionContext {
     SessionContext::new_with_config(SessionConfig::new().with_target_partitions(3).with_information_schema(true))
         .enable_sharpcq()
+}
+
+/// What `ctx.sql` gives, with the shared columns of `USING` resolved.
+pub async fn frame(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
+    let state = ctx.state();
+    let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+    ctx.execute_logical_plan(state.statement_to_plan(resolve_shared_columns(&state, statement).await).await?).await
 }
 
 /// Runs each statement of a script.
@@ -42,7 +49,7 @@ pub async fn text(ctx: &SessionContext, sql: &str) -> String {
 }
 
 pub async fn physical_plan(ctx: &SessionContext, sql: &str) -> Result<String> {
-    Ok(displayable(ctx.sql(sql).await?.create_physical_plan().await?.as_ref()).indent(false).to_string())
+    Ok(displayable(frame(ctx, sql).await?.create_physical_plan().await?.as_ref()).indent(false).to_string())
 }
 
 /// The rows that DataFusion gives by its own plan.

@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 use std::error::Error;
-use std::iter;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
+use std::{io, iter};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
@@ -171,12 +171,12 @@ fn blame(url: &Url, error: DataFusionError) -> DataFusionError {
     };
     match status {
         Some(status) if status.code() == Code::Unauthenticated => {
-            exec_datafusion_err!("{worker} refused the request: set {} to its token", token::VARIABLE)
+            io::Error::other(format!("{worker} refused the request: set {} to its token", token::VARIABLE)).into()
         }
         Some(status) => {
             let cause = iter::successors(status.source(), |&cause| cause.source()).last();
             let cause = cause.map_or_else(|| status.message().to_owned(), ToString::to_string);
-            exec_datafusion_err!("{worker} is unreachable or has stopped: {cause}")
+            io::Error::other(format!("{worker} is unreachable or has stopped: {cause}")).into()
         }
         None if error.to_string().contains("worker http://") => error,
         None => error.context(format!("On {worker}")),

@@ -21,6 +21,7 @@ use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
+use datafusion_sharpcq::resolve_shared_columns;
 use futures::{StreamExt, TryStreamExt, future, stream};
 use url::Url;
 
@@ -32,7 +33,7 @@ pub async fn run(ctx: &SessionContext, sql: &str, print: &PrintOptions, silent: 
     let progress = Arc::new(Progress::start("Running"));
     let mut sql = sql.to_owned();
     loop {
-        let execution = Execution { ctx, progress: progress.clone(), print: print.clone(), silent };
+        let execution = Execution { ctx, progress: progress.clone(), print: print.clone(), silent, copy: None };
         let Err(error) = execution.run(&sql).await else { return Ok(()) };
         sql = respell(&sql, &error, ctx.state().config_options().sql_parser.dialect).ok_or(error)?;
     }
@@ -43,18 +44,22 @@ struct Execution<'a> {
     progress: Arc<Progress>,
     print: PrintOptions,
     silent: bool,
+    /// A `COPY` with its shared columns resolved, which `datafusion-cli` plans from the text as it was written.
+    copy: Option<Statement>,
 }
 
 impl Execution<'_> {
     async fn run(mut self, sql: &str) -> Result<()> {
         let state = self.ctx.state();
         let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        let start = Instant::now();
+        let statement = resolve_shared_columns(&state, statement).await;
         if matches!(statement, Statement::CreateExternalTable(_) | Statement::CopyTo(_)) {
+            self.copy = matches!(statement, Statement::CopyTo(_)).then_some(statement);
             // Only `datafusion-cli` knows how to set up the object stores that these name.
             return exec_from_commands(&self, vec![sql.to_owned()], &self.print).await;
         }
 
-        let start = Instant::now();
         let shows_settings =
             matches!(&statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::ShowVariable { .. }));
         let plan = state.statement_to_plan(statement).await?;
@@ -149,6 +154,10 @@ impl CliSessionContext for Execution<'_> {
 
     async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
         let copies = matches!(plan, LogicalPlan::Copy(_));
+        let plan = match &self.copy {
+            Some(copy) => self.ctx.state().statement_to_plan(copy.clone()).await?,
+            None => plan,
+        };
         let mut result = self.ctx.execute_logical_plan(plan).await?;
         if copies {
             result = self.ctx.read_batches(result.collect().await?)?;

@@ -174,6 +174,22 @@ fn answers_are_those_of_one_process() {
 }
 
 #[test]
+fn awkward_plans_give_the_answers_of_one_process() {
+    let chain = (1..40).map(|n| format!("JOIN one t{n} ON t{n}.src = t{}.src", n - 1)).collect::<Vec<_>>().join(" ");
+    let statements = [
+        "SELECT b.kind, c.kind, count(*) FROM e a LEFT JOIN e b ON a.src = b.dst LEFT JOIN e c ON b.src = c.dst
+         GROUP BY 1, 2 ORDER BY 1, 2",
+        "SELECT count(*) FROM range(5) a, range(7) b",
+        "SELECT count(*) FILTER (WHERE a.src > (SELECT avg(dst) FROM e)) FROM e a JOIN e b ON a.dst = b.src",
+        "CREATE TABLE one AS SELECT 3::BIGINT AS src",
+        &format!("SELECT count(*) FROM e a JOIN (SELECT t0.src FROM e t0 {chain} LIMIT 1000) b USING (src)"),
+        "CREATE TABLE words AS VALUES ('one'), ('two'); CREATE TABLE nothing (k BIGINT)",
+        "SELECT count(*) FROM words JOIN nothing ON column1 = k",
+    ];
+    Cluster::start(2, "").agrees(&statements.join(";"));
+}
+
+#[test]
 fn large_parts_of_width_one_are_shuffled() {
     let cluster = Cluster::start(3, "");
     let plan = |sql| cluster.sql(&format!("{SPREAD} EXPLAIN {sql}"));

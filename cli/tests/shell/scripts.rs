@@ -89,3 +89,10 @@ fn a_startup_script_runs_first() {
     sandbox.write("other.sql", "CREATE VIEW v AS SELECT 2 a;");
     sandbox.sql(&["-r", "other.sql"], "SELECT * FROM v").prints("a\n2\n");
 }
+
+#[test]
+fn the_shared_column_of_a_right_join_is_that_of_its_right_side() {
+    let query = "SELECT count(DISTINCT value) AS n FROM range(1) a RIGHT JOIN range(4) b USING (value)";
+    let script = format!("{query}; COPY ({query}) TO 'n.parquet'; SELECT * FROM 'n.parquet'");
+    Sandbox::new().sql(&[], &script).prints("n\n4\ncount\n1\nn\n4\n");
+}

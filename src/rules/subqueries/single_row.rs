@@ -1,43 +1,64 @@
-//! Tests a correlated aggregate without GROUP BY as the scalar that it is.
+//! Reads a subquery that has one row at most as expressions over an aggregate without `GROUP BY`.
 //!
 //! ```sql
-//! WHERE EXISTS (SELECT 1 FROM t WHERE t.k = o.k HAVING COUNT(*) < 2)
-//! -- is
-//! WHERE (SELECT COUNT(*) < 2 FROM t WHERE t.k = o.k) IS TRUE
+//! (SELECT count(*) + 1 FROM t WHERE t.k = o.k HAVING max(x) > o.x)
+//! -- is, after a LEFT JOIN to the groups of t by k
+//! CASE WHEN "max(x)" > o.x THEN coalesce("count(*)", 0) + 1 END
 //! ```
 //!
-//! Such an aggregate has a row even if nothing matches. DataFusion groups it by `t.k`, and makes up for the groups that
-//! are missing only in a scalar subquery.
+//! This spares the most common correlated subquery its join to the domain.
 
-use std::sync::Arc;
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, FetchType, LogicalPlan, SkipType};
+use itertools::Itertools;
 
-use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::logical_expr::expr::{Exists, InSubquery};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use super::build::{columns_of, substitute};
 
-pub fn as_scalar(test: Expr) -> Result<Transformed<Expr>> {
-    let (value, subquery, negated) = match &test {
-        Expr::Exists(Exists { subquery, negated }) => (None, subquery, *negated),
-        Expr::InSubquery(InSubquery { expr, subquery, negated }) => (Some(expr), subquery, *negated),
-        _ => return Ok(Transformed::no(test)),
-    };
-    let LogicalPlan::Projection(select) = &*subquery.subquery else { return Ok(Transformed::no(test)) };
-    let (having, row) = match &*select.input {
-        LogicalPlan::Filter(filter) if !filter.predicate.contains_outer() => (Some(&filter.predicate), &filter.input),
-        _ => (None, &select.input),
-    };
-    let is_one_row = matches!(&**row, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty());
-    if !is_one_row || !row.exists(|plan| Ok(plan.contains_outer_reference()))? {
-        return Ok(Transformed::no(test));
+pub struct SingleRow<'a> {
+    /// `None` for a `SELECT` without `FROM`.
+    pub aggregate: Option<&'a Aggregate>,
+    /// The row exists if these are true.
+    pub conditions: Vec<Expr>,
+    pub columns: Vec<Expr>,
+}
+
+impl<'a> SingleRow<'a> {
+    #[recursive::recursive]
+    pub fn of(plan: &'a LogicalPlan) -> Result<Option<Self>> {
+        let bottom = |aggregate| Ok(Some(Self { aggregate, conditions: vec![], columns: columns_of(plan) }));
+        let passes = match plan {
+            LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => return bottom(Some(aggregate)),
+            LogicalPlan::EmptyRelation(empty) if empty.produce_one_row && empty.schema.fields().is_empty() => {
+                return bottom(None);
+            }
+            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => !plan.expressions().iter().any(Expr::is_volatile),
+            other => keeps_some_row(other),
+        };
+        let Some(mut row) = (if passes { Self::of(plan.inputs()[0])? } else { None }) else { return Ok(None) };
+        let inline = |expr: &Expr| by_position(expr.clone().unalias(), plan.inputs()[0].schema(), &row.columns);
+        match plan {
+            LogicalPlan::Projection(projection) => row.columns = projection.expr.iter().map(inline).try_collect()?,
+            LogicalPlan::Filter(filter) => row.conditions.push(inline(&filter.predicate)?),
+            _ => {}
+        }
+        Ok(Some(row))
     }
-    let scalar = |expr: &Expr| -> Result<Expr> {
-        let plan = LogicalPlanBuilder::from(Arc::clone(row)).project([expr.clone()])?.build()?;
-        Ok(Expr::ScalarSubquery(subquery.with_plan(Arc::new(plan))))
-    };
-    let mut holds = having.map(scalar).transpose()?.map_or(lit(true), Expr::is_true);
-    if let Some(value) = value {
-        holds = holds.and(Expr::clone(value).eq(scalar(&select.expr[0])?));
+}
+
+/// Whether the operator gives some of its input's rows as they are, and at least one if there are any.
+pub fn keeps_some_row(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) | LogicalPlan::Distinct(Distinct::All(_)) => true,
+        LogicalPlan::Sort(sort) => sort.fetch != Some(0),
+        LogicalPlan::Limit(limit) => matches!(
+            (limit.get_skip_type(), limit.get_fetch_type()),
+            (Ok(SkipType::Literal(0)), Ok(FetchType::Literal(None | Some(1..))))
+        ),
+        _ => false,
     }
-    Ok(Transformed::yes(if negated { !holds } else { holds }))
+}
+
+/// Replaces each column of `schema` by the expression at its position.
+pub fn by_position(expr: Expr, schema: &DFSchema, columns: &[Expr]) -> Result<Expr> {
+    substitute(expr, |expr| Some(columns[schema.maybe_index_of_column(expr.try_as_col()?)?].clone()))
 }

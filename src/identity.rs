@@ -1,0 +1,84 @@
+//! When two plans, or two runs of one plan, give the same rows.
+
+use std::sync::Arc;
+
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, TableScan};
+
+/// The table behind a scan. DataFusion compares scans by name alone, although `range(3)` and `range(5)` have the same
+/// name, and so do the tables of all DataFrames.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct TableIdentity(usize);
+
+impl TableIdentity {
+    pub fn of(scan: &TableScan) -> Self {
+        let provider = source_as_provider(&scan.source);
+        Self(provider.map_or(Arc::as_ptr(&scan.source).addr(), |provider| Arc::as_ptr(&provider).addr()))
+    }
+
+    /// The tables that `plan` reads, in order.
+    pub fn all(plan: &LogicalPlan) -> Vec<Self> {
+        let mut tables = vec![];
+        let _infallible = plan.apply_with_subqueries(|plan| {
+            if let LogicalPlan::TableScan(scan) = plan {
+                tables.push(Self::of(scan));
+            }
+            Ok(TreeNodeRecursion::Continue)
+        });
+        tables
+    }
+}
+
+/// Whether both are the same operators over the same tables.
+pub fn is_same_plan(a: &LogicalPlan, b: &LogicalPlan) -> bool {
+    a == b && TableIdentity::all(a) == TableIdentity::all(b)
+}
+
+/// Whether the scan reads the previous round of a recursive CTE, which can be read only once.
+fn is_work_table(scan: &TableScan) -> bool {
+    source_as_provider(&scan.source).is_ok_and(|provider| provider.downcast_ref::<CteWorkTable>().is_some())
+}
+
+pub fn reads_work_table(plan: &LogicalPlan) -> bool {
+    plan.exists(|plan| Ok(matches!(plan, LogicalPlan::TableScan(scan) if is_work_table(scan)))).unwrap_or(true)
+}
+
+/// Whether running the plan twice gives the same rows twice.
+pub fn is_repeatable(plan: &LogicalPlan) -> bool {
+    let outcome = plan.apply_with_subqueries(|plan| {
+        let repeatable = match plan {
+            LogicalPlan::TableScan(scan) => scan.fetch.is_none() && !is_work_table(scan),
+            LogicalPlan::Aggregate(aggregate) => is_exact(aggregate),
+            // Rows that tie on all their columns are the same rows.
+            LogicalPlan::Sort(sort) => sort.fetch.is_none() || is_in_full_order(plan),
+            LogicalPlan::Limit(limit) => is_in_full_order(&limit.input),
+            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Join(_) | LogicalPlan::Union(_) => true,
+            LogicalPlan::SubqueryAlias(_) | LogicalPlan::Subquery(_) | LogicalPlan::Unnest(_) => true,
+            LogicalPlan::Values(_) | LogicalPlan::EmptyRelation(_) | LogicalPlan::Distinct(Distinct::All(_)) => true,
+            _ => false,
+        };
+        let stable = repeatable && !plan.expressions().iter().any(Expr::is_volatile);
+        Ok(if stable { TreeNodeRecursion::Continue } else { TreeNodeRecursion::Stop })
+    });
+    outcome.is_ok_and(|outcome| outcome != TreeNodeRecursion::Stop)
+}
+
+/// Whether no result depends on the order of the rows.
+fn is_exact(aggregate: &Aggregate) -> bool {
+    let results = aggregate.schema.fields().iter().rev();
+    aggregate.aggr_expr.iter().rev().zip(results).all(|(expr, result)| match expr.clone().unalias() {
+        Expr::AggregateFunction(call) => match call.func.name() {
+            "count" | "min" | "max" | "bit_and" | "bit_or" | "bool_and" | "bool_or" => true,
+            "sum" => !result.data_type().is_floating(),
+            _ => false,
+        },
+        _ => false,
+    })
+}
+
+fn is_in_full_order(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::Sort(sort) = plan else { return false };
+    plan.schema().columns().iter().all(|column| sort.expr.iter().any(|key| key.expr.try_as_col() == Some(column)))
+}
