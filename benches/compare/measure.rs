@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::data::Dataset;
 
-/// A session with the extension and the tables of a data set.
+/// A session with the tables of a data set.
 pub struct Session {
     pub ctx: SessionContext,
     pub pool: Arc<PeakRecordingPool>,
@@ -34,9 +34,14 @@ impl Session {
     }
 
     pub async fn with_config(data: &Dataset, config: SessionConfig) -> Result<Self> {
+        Self::stock(data, config).await.inspect(|session| _ = session.ctx.enable_sharpcq())
+    }
+
+    /// One that never had the extension. Switching it off would leave the rules for every statement.
+    pub async fn stock(data: &Dataset, config: SessionConfig) -> Result<Self> {
         let pool = Arc::new(PeakRecordingPool::new(Arc::new(UnboundedMemoryPool::default())));
         let runtime = RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?;
-        let ctx = SessionContext::new_with_config_rt(config, runtime).enable_sharpcq();
+        let ctx = SessionContext::new_with_config_rt(config, runtime);
         data.register(&ctx).await?;
         Ok(Self { ctx, pool })
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use datafusion::common::exec_err;
 use datafusion::error::Result;
+use datafusion::prelude::{SessionConfig, SessionContext};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -35,8 +36,7 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     if cases.is_empty() {
         return Ok(None);
     }
-    let session = Session::new(&Dataset::music(options.scale(1.0))?).await?;
-    let sample = Session::new(&Dataset::music(SAMPLE_SCALE)?).await?;
+    let (full, sample) = (both(options.scale(1.0)).await?, both(SAMPLE_SCALE).await?);
     let runs = NonZeroUsize::new(options.runs(RUNS)).unwrap_or(NonZeroUsize::MIN);
     let limits = Limits { runs, naive_time: options.time_limit, naive_memory: NAIVE_MEMORY };
 
@@ -45,9 +45,9 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
         progress::item(index, cases.len(), case.name);
         let query = Query { name: case.name, sql: case.sql, naive_sql: case.sql };
         let announce = |step: &str| progress::step(index, cases.len(), step);
-        let comparison = compare::compare(&session.ctx, &query, &limits, announce).await?;
+        let comparison = compare::compare(full.each_ref(), &query, &limits, announce).await?;
         if !comparison.answers_checked
-            && !compare::compare(&sample.ctx, &query, &SAMPLE_LIMITS, announce).await?.answers_checked
+            && !compare::compare(sample.each_ref(), &query, &SAMPLE_LIMITS, announce).await?.answers_checked
         {
             return exec_err!("{}: the naive plan does not finish even at scale {SAMPLE_SCALE}", case.name);
         }
@@ -67,6 +67,12 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
         ));
     }
     Ok(Some(report))
+}
+
+/// A session with the extension, and a stock one.
+async fn both(scale: f64) -> Result<[SessionContext; 2]> {
+    let data = Dataset::music(scale)?;
+    Ok([Session::new(&data).await?.ctx, Session::stock(&data, SessionConfig::new()).await?.ctx])
 }
 
 /// Of queries of one kind.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use datafusion::common::exec_err;
 use datafusion::error::Result;
+use datafusion::prelude::SessionConfig;
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -65,16 +66,16 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
         return Ok(None);
     }
     let data = Dataset::tpch(options.scale(1.0))?;
-    let sessions = [session(&data, true).await?, session(&data, false).await?];
+    let sessions = [Session::with_config(&data, config()).await?, Session::stock(&data, config()).await?];
     let ctx = &sessions[0].ctx;
 
     let mut rows = vec![];
     for (index, (name, sql)) in queries.iter().enumerate() {
         progress::item(index, queries.len(), name);
         let rewritten = is_rewritten(ctx.sql(sql).await?.create_physical_plan().await?.as_ref());
-        let check = compare(ctx, &Query { name, sql, naive_sql: sql }, &CHECK, |_| ()).await?;
+        let check = compare([ctx, &sessions[1].ctx], &Query { name, sql, naive_sql: sql }, &CHECK, |_| ()).await?;
         if !check.answers_checked {
-            return exec_err!("{name} does not finish with the extension off");
+            return exec_err!("{name} does not finish without the extension");
         }
         let [(on, _), (off, _)] = by_turns(&sessions, sql, options.runs(RUNS)).await?;
         rows.push(Row { name: name.clone(), rewritten, rows: check.rows, on, off, ratio: on.seconds / off.seconds });
@@ -96,12 +97,9 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     Ok(Some(report.with_note(total)))
 }
 
-async fn session(data: &Dataset, enabled: bool) -> Result<Session> {
-    let session = Session::new(data).await?;
-    session.ctx.sql(&format!("SET sharpcq.enabled = {enabled}")).await?;
+fn config() -> SessionConfig {
     // Otherwise `0.06 + 0.01` in query 6 is a float just below 0.07.
-    session.ctx.sql("SET datafusion.sql_parser.parse_float_as_decimal = true").await?;
-    Ok(session)
+    SessionConfig::new().set_bool("datafusion.sql_parser.parse_float_as_decimal", true)
 }
 
 /// The query as one statement that DataFusion accepts.

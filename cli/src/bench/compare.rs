@@ -94,12 +94,11 @@ pub enum CutOff {
     OutOfMemory,
 }
 
-/// Measures both plans of a query on the tables and settings of `ctx`, which is left as it was. `announce` is told of
-/// each run as it starts.
+/// Measures a query in `ctx` and in `naive_ctx`, which are left as they were. `announce` is told of each run as it starts.
 ///
 /// Fails if the answers differ as multisets of rows.
 pub async fn compare(
-    ctx: &SessionContext,
+    [ctx, naive_ctx]: [&SessionContext; 2],
     query: &Query<'_>,
     limits: &Limits,
     announce: impl Fn(&str),
@@ -111,9 +110,9 @@ pub async fn compare(
     };
     let announce = |plan: &str, run: usize| announce(&format!("{}: {plan} plan, run {run}", query.name));
 
-    let ours = Contender::new(ctx, query.sql, pool, None).await?;
+    let ours = Contender::new(ctx, query.sql, pool, None)?;
     let (sharpcq, answer) = ours.measure(limits.runs, |run| announce("sharpcq", run)).await?;
-    let theirs = Contender::new(ctx, query.naive_sql, naive_pool, Some(limits.naive_time)).await?;
+    let theirs = Contender::new(naive_ctx, query.naive_sql, naive_pool, Some(limits.naive_time))?;
     let naive = theirs.measure(limits.runs, |run| announce("naive", run)).await;
     let (naive, naive_answer) =
         naive.map_err(|error| error.context(format!("{}: the naive plan failed", query.name)))?;
@@ -173,7 +172,7 @@ struct Contender<'a> {
 }
 
 impl<'a> Contender<'a> {
-    async fn new(
+    fn new(
         ctx: &SessionContext,
         sql: &'a str,
         pool: Arc<dyn MemoryPool>,
@@ -183,7 +182,6 @@ impl<'a> Contender<'a> {
         let runtime = RuntimeEnvBuilder::from_runtime_env(&ctx.runtime_env()).with_memory_pool(pool.clone());
         let state = SessionStateBuilder::new_from_existing(ctx.state()).with_runtime_env(runtime.build_arc()?);
         let ctx = SessionContext::new_with_state(state.build());
-        ctx.sql(&format!("SET sharpcq.enabled = {}", naive_time.is_none())).await?;
         Ok(Self { ctx, sql, pool, naive_time })
     }
 

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use datafusion::common::{config_err, exec_err};
 use datafusion::error::Result;
+use datafusion::prelude::SessionContext;
 
 use self::compare::{Limits, Query};
 use crate::args::BenchArgs;
@@ -34,6 +35,7 @@ async fn bench(args: &BenchArgs) -> Result<()> {
     }
 
     let ctx = &shell.session.ctx;
+    let (on, off) = (switched(ctx, "true")?, switched(ctx, "false")?);
     let limits = Limits { runs: args.runs, naive_time: args.time_limit, naive_memory: args.naive_memory };
     let mut comparisons = Vec::new();
     for (index, sql) in queries.into_iter().enumerate() {
@@ -43,7 +45,7 @@ async fn bench(args: &BenchArgs) -> Result<()> {
         let sql = plannable(&ctx.state(), sql).await?;
         let naive_sql = plannable(&ctx.state(), args.naive_query.as_ref().unwrap_or(&sql)).await?;
         let query = Query { name: &name, sql: &sql, naive_sql: &naive_sql };
-        comparisons.push(compare::compare(ctx, &query, &limits, |step| progress::note(step)).await?);
+        comparisons.push(compare::compare([&on, &off], &query, &limits, |step| progress::note(step)).await?);
     }
 
     let report = match args.json {
@@ -51,4 +53,12 @@ async fn bench(args: &BenchArgs) -> Result<()> {
         false => compare::table(&comparisons)?,
     };
     Ok(writeln!(io::stdout(), "{report}")?)
+}
+
+/// A copy of the session. The naive side keeps the rules for every statement, without which `COUNT(DISTINCT a, b)` has no
+/// meaning and some subqueries have another answer.
+fn switched(ctx: &SessionContext, enabled: &str) -> Result<SessionContext> {
+    let mut state = ctx.state();
+    state.config_mut().options_mut().set("sharpcq.enabled", enabled)?;
+    Ok(SessionContext::new_with_state(state))
 }
