@@ -6,3 +6,7 @@ mod limits;
 mod property;
 mod sql_files;
 mod support;
+
+/// Planning is mostly allocation, and a soak is mostly planning.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

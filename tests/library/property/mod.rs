@@ -1,133 +1,169 @@
-//! Random queries over small tables, against an evaluator that builds every join.
+//! Random statements over small tables, against an evaluator that builds every join.
 //!
-//! `SHARPCQ_SEEDS=FIRST..END` runs other seeds than the usual ones.
+//! A case is a `world` and a statement from `generate`, both drawn from `choices`. `case` compares what a session gives
+//! with `brute_force`, or else with a session that never had the extension. A fault is shrunk and printed as SQL.
+//!
+//! `SHARPCQ_SEEDS=FIRST..END` runs other seeds than the usual ones, and `SHARPCQ_RECORD=FILE` writes the evaluator's
+//! answers there for a second opinion. `tests/soak.py` does both.
 
 mod brute_force;
+mod case;
+mod choices;
 mod generate;
+mod keys;
+mod record;
+mod settings;
+mod spelling;
 mod syntax;
+mod value;
+#[cfg(feature = "cluster")]
+mod workers;
+mod world;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Mutex;
 
-use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use datafusion::common::tree_node::TreeNode;
-use datafusion::datasource::MemTable;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_sharpcq::SharpCqContextExt;
-use fastrand::Rng;
-use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
 
+use self::case::{Case, Fault, Verdict, lines};
+use self::choices::{Choices, Draw};
 use self::generate::Generator;
-use self::syntax::{COLUMNS, Row, Select, TABLES};
-use crate::support::{STRATEGIES, physical_plan, rows, run};
+use self::record::Record;
+use self::settings::SETTINGS;
+use self::syntax::Statement;
+use self::world::{Extension, World};
+use crate::support::{STRATEGIES, cells, physical_plan, rows, run};
 
-/// DataFusion's own plan, which `auto` keeps for some queries over larger tables than these.
-const STOCK: &str = "stock";
+/// Faults beyond these are only counted.
+const MOST_SHRUNK: usize = 30;
+/// DataFusion recurses over plans, with large frames in a debug build.
+const STACK: usize = 64 << 20;
 
-fn random_table(random: &mut Rng) -> Vec<Row> {
-    let (len, values) = (if random.usize(..12) == 0 { 0 } else { random.usize(2..8) }, random.i64(2..5));
-    // Now and then a value is far away, so that the column needs a hash table.
-    let far = if random.usize(..4) == 0 { 1_000_000 } else { 0 };
-    let mut value =
-        |_| (random.usize(..7) > 0).then(|| random.i64(0..values)).map(|v| if v == 2 { v + far } else { v });
-    (0..len).map(|_| std::array::from_fn(&mut value)).collect()
+fn runtime() -> Runtime {
+    Builder::new_multi_thread().worker_threads(2).thread_stack_size(STACK).enable_all().build().unwrap()
 }
 
-fn session(random: &mut Rng, tables: &[Vec<Row>]) -> SessionContext {
-    let config = SessionConfig::new()
-        .with_target_partitions(random.usize(1..4))
-        .with_batch_size([1, 3, 8192][random.usize(..3)]);
-    let ctx = SessionContext::new_with_config(config).enable_sharpcq();
-    let batch = |rows: &[Row]| {
-        let column = |column: usize| Arc::new(rows.iter().map(|row| row[column]).collect::<Int64Array>()) as ArrayRef;
-        RecordBatch::try_from_iter_with_nullable(COLUMNS.iter().zip(0..).map(|(name, c)| (name, column(c), true)))
-            .unwrap()
-    };
-    for (name, rows) in TABLES.iter().zip(tables) {
-        let partitions = rows.chunks(random.usize(2..8)).map(|rows| rows.chunks(3).map(batch).collect());
-        let partitions = partitions.chain([vec![]]).collect();
-        ctx.register_table(*name, Arc::new(MemTable::try_new(batch(&[]).schema(), partitions).unwrap())).unwrap();
-    }
-    ctx
-}
-
-/// Moves the tables to Parquet files, which bring in statistics, or their absence, and filters inside the scans.
-async fn store(ctx: &SessionContext, random: &mut Rng) -> TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    run(ctx, &format!("SET datafusion.execution.collect_statistics = {}", random.bool())).await;
-    run(ctx, "SET datafusion.execution.parquet.pushdown_filters = true").await;
-    for name in TABLES {
-        let path = folder.path().join(format!("{name}.parquet")).display().to_string();
-        run(ctx, &format!("COPY {name} TO '{path}' OPTIONS ('format.max_row_group_size' 3); DROP TABLE {name}")).await;
-        run(
-            ctx,
-            &format!("CREATE EXTERNAL TABLE {name} (a BIGINT, b BIGINT, c BIGINT) STORED AS PARQUET LOCATION '{path}'"),
-        )
-        .await;
-    }
-    folder
-}
-
-/// The rows that stock DataFusion gives for the SQL that a query is exported as, if that is the whole query.
-async fn exported(ctx: &SessionContext, query: &Select) -> Option<Result<Vec<String>, String>> {
-    if !query.keys.is_empty() || query.aggregates.len() != 1 {
-        return None;
-    }
-    let export = rows(ctx, &format!("SELECT sql FROM sharpcq_explain('{query}') LIMIT 1")).await.unwrap();
-    let export = export.first().filter(|export| *export != "NULL")?;
-    run(ctx, "SET sharpcq.enabled = false").await;
-    Some(rows(ctx, export).await.map_err(|error| error.to_string()))
-}
-
-/// Checks the queries of each seed. Of those in which DataFusion leaves a join, `share` must be rewritten.
-async fn check(usual: u64, share: f64, generate: fn(&mut Generator) -> Select) {
-    let seeds = std::env::var("SHARPCQ_SEEDS").map_or(0..usual, |seeds| {
+fn seeds(usual: u64) -> Range<u64> {
+    std::env::var("SHARPCQ_SEEDS").map_or(0..usual, |seeds| {
         let (first, end) = seeds.split_once("..").expect("SHARPCQ_SEEDS is FIRST..END");
         first.parse().unwrap()..end.parse().unwrap()
-    });
-    let (mut joins, mut rewritten, mut failures) = (0, 0, vec![]);
-    for seed in seeds {
-        let mut random = Rng::with_seed(seed);
-        let tables: Vec<_> = TABLES.iter().map(|_| random_table(&mut random)).collect();
-        let ctx = session(&mut random, &tables);
-        let _folder = if seed % 4 == 3 { Some(store(&ctx, &mut random).await) } else { None };
-        let query = generate(&mut Generator::new(random));
-        let (sql, expected) = (query.to_string(), brute_force::evaluate(&query, &tables));
-        for strategy in STRATEGIES.into_iter().chain([STOCK]) {
-            let setting = if strategy == STOCK { "enabled = false".into() } else { format!("strategy = '{strategy}'") };
-            run(&ctx, &format!("SET sharpcq.{setting}")).await;
-            let actual = rows(&ctx, &sql).await.map_err(|error| error.to_string());
-            if actual.as_ref() != Ok(&expected) {
-                let plan = physical_plan(&ctx, &sql).await.unwrap_or_default();
-                failures
-                    .push(format!("seed {seed}, {strategy}: {sql}\n  expected {expected:?}\n  got {actual:?}\n  over {tables:?}\n{plan}"));
+    })
+}
+
+type DrawCase<'a> = &'a (dyn Fn(u64, &mut Choices) -> Case + Sync);
+
+fn draw(choices: &mut Choices, world: fn(&mut Choices) -> World, statement: fn(&mut Generator) -> Statement) -> Case {
+    let world = choices.part(world);
+    let strategy = choices.pick(&["structural", "structural", "auto", "auto", "hybrid", "relational", "off"]);
+    let (is_prepared, statement) =
+        (choices.one_in(20), choices.part(|choices| statement(&mut Generator::new(choices, world.key.functions))));
+    Case { world, statement, strategies: vec![strategy], is_prepared }
+}
+
+/// The simplest case that fails as the one of `seed` does.
+async fn shrink(seed: u64, draw: DrawCase<'_>, mut fault: Fault) -> String {
+    let mut best = Choices::new(seed);
+    let (mut case, mut after, mut has_shrunk) = (draw(seed, &mut best), vec![], false);
+    loop {
+        let next = best.simpler().find(|(place, _)| **place > after).map(|(place, simpler)| (place.clone(), simpler));
+        let Some((place, mut simpler)) = next else {
+            if !std::mem::take(&mut has_shrunk) {
                 break;
             }
-            if strategy == "structural" {
-                let plan = ctx.sql(&sql).await.unwrap().into_optimized_plan().unwrap();
-                if plan.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap() {
-                    let plan = physical_plan(&ctx, &sql).await.unwrap();
-                    joins += 1;
-                    rewritten +=
-                        usize::from(plan.contains("SharpCountExec") && (share < 1.0 || !plan.contains("JoinExec")));
-                }
-            }
-        }
-        run(&ctx, "SET sharpcq.enabled = true").await;
-        if let Some(actual) = exported(&ctx, &query).await.filter(|actual| actual.as_ref() != Ok(&expected)) {
-            failures.push(format!("seed {seed}, exported: {sql}\n  expected {expected:?}\n  got {actual:?}"));
+            after.clear();
+            continue;
+        };
+        after = place;
+        let smaller = Case { strategies: vec![fault.strategy], ..draw(seed, &mut simpler) };
+        if smaller.to_string() != case.to_string()
+            && let Verdict::Fault(same) = smaller.judge().await
+            && same.kind() == fault.kind()
+        {
+            (best, case, fault, has_shrunk) = (simpler, smaller, same, true);
         }
     }
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
-    assert!(joins > 0 && rewritten as f64 >= share * joins as f64, "{rewritten} of {joins} were rewritten");
+    let Fault { strategy, expected, actual, plain } = fault;
+    format!("-- seed {seed}, {strategy}\n{case}\n-- expected {expected:?}\n-- got {actual:?}\n-- plain {plain:?}\n")
 }
 
-#[tokio::test]
-async fn conjunctive_queries() {
-    check(120, 1.0, Generator::conjunctive).await;
+/// Judges the case of each seed, on all cores. Most must have a known answer.
+fn check(seeds: Range<u64>, draw: DrawCase) {
+    let total = seeds.clone().count();
+    let (runtime, seeds, record) = (runtime(), Mutex::new(seeds), Record::from_env());
+    let (tally, faults) = (Mutex::new(BTreeMap::<Verdict, usize>::new()), Mutex::new(vec![]));
+    let work = async || {
+        while let Some(seed) = { seeds.lock().unwrap().next() } {
+            let case = draw(seed, &mut Choices::new(seed));
+            record.iter().for_each(|record| record.write(seed, &case));
+            match case.judge().await {
+                Verdict::Fault(fault) => {
+                    faults.lock().unwrap().push(seed);
+                    if faults.lock().unwrap().len() <= MOST_SHRUNK {
+                        println!("{}", shrink(seed, draw, fault).await);
+                    }
+                }
+                verdict => *tally.lock().unwrap().entry(verdict).or_default() += 1,
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, || runtime.block_on(work())).unwrap();
+        }
+    });
+    let (tally, faults) = (tally.into_inner().unwrap(), faults.into_inner().unwrap());
+    println!("{total} statements: {tally:?}");
+    assert!(faults.is_empty(), "faults with the seeds {faults:?}");
+    let agreed: usize = [Verdict::Right, Verdict::SameAsPlain].iter().filter_map(|verdict| tally.get(verdict)).sum();
+    assert!(total < 100 || 3 * agreed >= 2 * total, "too few statements were checked: {tally:?}");
 }
 
+#[test]
+fn whole_statements() {
+    check(seeds(300), &|_, choices| draw(choices, World::any, |generator| generator.statement()));
+}
+
+#[test]
+fn conjunctive_queries() {
+    check(seeds(40), &|_, choices| Case {
+        strategies: STRATEGIES.into_iter().chain(["off"]).collect(),
+        ..draw(choices, World::any, |generator| generator.conjunctive())
+    });
+}
+
+/// The seeds take the settings in turn.
+#[test]
+fn every_setting() {
+    check(seeds(SETTINGS.len() as u64), &|seed, choices| {
+        let mut case = draw(choices, World::any, |generator| generator.statement());
+        case.world.settings = vec![SETTINGS[seed as usize % SETTINGS.len()].clone()];
+        case
+    });
+}
+
+/// Being right is easy for a rewrite that never fires. The SQL that a count is exported as must give it too.
 #[tokio::test]
-async fn everyday_sql() {
-    check(200, 0.9, Generator::everyday).await;
+async fn conjunctive_queries_are_rewritten_whole_and_exported() {
+    let (folder, mut exported) = (tempfile::tempdir().unwrap(), 0);
+    for seed in seeds(60) {
+        let case = draw(&mut Choices::new(seed), World::ordinary, |generator| generator.conjunctive());
+        let (ctx, sql) = (case.world.session(Extension::With, folder.path()).await.unwrap(), case.sql());
+        let (Ok(answer), false) = (case.answer(), case.world.key.values.data_type().is_nested()) else { continue };
+        run(&ctx, "SET sharpcq.strategy = 'structural'").await;
+        let logical = ctx.sql(&sql).await.unwrap().into_optimized_plan().unwrap();
+        if !logical.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap() {
+            continue;
+        }
+        let plan = physical_plan(&ctx, &sql).await.unwrap();
+        assert!(plan.contains("SharpCountExec") && !plan.contains("JoinExec"), "{case}\n{plan}");
+        let export = rows(&ctx, &format!("SELECT sql FROM sharpcq_explain('{sql}') LIMIT 1")).await.unwrap().remove(0);
+        run(&ctx, "SET sharpcq.enabled = false").await;
+        let actual = cells(&ctx.sql(&export).await.unwrap().collect().await.unwrap()).unwrap();
+        assert_eq!(lines(actual), [case.world.show(answer.rows[0][0])], "{case}\n{export}");
+        exported += 1;
+    }
+    assert!(exported > 0);
 }

@@ -1,0 +1,41 @@
+//! Workers in this process, on loopback.
+
+use std::sync::LazyLock;
+
+use datafusion::common::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion_distributed::{Worker, WorkerQueryContext, WorkerResolver};
+use datafusion_sharpcq::SharpCqClusterExt;
+use tokio::runtime::Runtime;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use url::Url;
+
+const MOST: usize = 3;
+
+static WORKERS: LazyLock<(Vec<Url>, Runtime)> = LazyLock::new(|| {
+    let runtime = crate::property::runtime();
+    let start = |_| {
+        let _inside = runtime.enter();
+        let worker = Worker::from_session_builder(|WorkerQueryContext { builder, .. }| async {
+            Ok(builder.with_sharpcq_worker().build())
+        });
+        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
+        let url = format!("http://{}", incoming.local_addr().unwrap()).parse().unwrap();
+        runtime.spawn(Server::builder().serve_with_incoming(worker.into_worker_server(), incoming));
+        url
+    };
+    ((0..MOST).map(start).collect(), runtime)
+});
+
+struct First(usize);
+
+impl WorkerResolver for First {
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(WORKERS.0[..self.0].to_vec())
+    }
+}
+
+pub fn coordinate(builder: SessionStateBuilder, workers: usize) -> SessionStateBuilder {
+    builder.with_sharpcq_coordinator(First(workers))
+}
