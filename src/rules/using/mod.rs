@@ -11,6 +11,7 @@
 //!
 //! Sound because this is SQL's definition of `USING`. A `SELECT` is left alone unless each of its columns has a table.
 
+mod bare_names;
 mod select;
 
 use std::collections::HashMap;
@@ -46,14 +47,14 @@ use self::select::{Resolver, drop_using, needs_resolving};
 /// ```
 pub async fn resolve_shared_columns(state: &SessionState, mut statement: Statement) -> Statement {
     let normalizer = IdentNormalizer::new(state.config_options().sql_parser.enable_ident_normalization);
-    // A trial ends at the first name that it cannot find, so each may get further than the one before.
+    // A trial ends at the first name that it cannot find, so each round may get further than the one before. The
+    // joins may stop it as they are written, and a shared name stops it once they are crossed.
     while each_select(&mut statement, |_, _| true) {
-        let (mut trial, mut state, tables) = (statement.clone(), state.clone(), Arc::new(Tables::default()));
-        each_select(&mut trial, |select, _| drop_using(select));
-        if state.register_relation_planner(Arc::clone(&tables) as _).is_ok() {
-            state.statement_to_plan(trial).await.ok();
-        }
-        let resolver = Resolver { columns_of: &|table| tables.columns_of(table), normalizer: &normalizer };
+        let mut crossed = statement.clone();
+        each_select(&mut crossed, |select, _| drop_using(select));
+        let trials = [Tables::of(state, crossed).await, Tables::of(state, statement.clone()).await];
+        let columns_of = |table: &TableFactor| trials.iter().find_map(|tables| tables.columns_of(table));
+        let resolver = Resolver { columns_of: &columns_of, normalizer: &normalizer };
         if !each_select(&mut statement, |select, order| resolver.resolve(select, order).is_some()) {
             break;
         }
@@ -108,6 +109,15 @@ impl<F: FnMut(&mut Select, Option<&mut OrderBy>) -> bool> VisitorMut for Selects
 struct Tables(Mutex<HashMap<Span, Option<Vec<Column>>>>);
 
 impl Tables {
+    /// Plans `statement` as far as that goes.
+    async fn of(state: &SessionState, statement: Statement) -> Arc<Self> {
+        let (mut state, tables) = (state.clone(), Arc::new(Self::default()));
+        if state.register_relation_planner(Arc::clone(&tables) as _).is_ok() {
+            state.statement_to_plan(statement).await.ok();
+        }
+        tables
+    }
+
     fn place(table: &TableFactor) -> Option<Span> {
         let name = match table {
             TableFactor::Table { name, .. } => name.span(),

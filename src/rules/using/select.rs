@@ -1,15 +1,16 @@
 //! Rewrites one `SELECT`: `USING` becomes `ON`, and each bare name of a shared column becomes its value.
 
-use std::ops::ControlFlow;
-
 use datafusion::common::Column;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::helpers::attached_token::AttachedToken;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, CaseWhen, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, OrderBy, OrderByKind,
-    Query, Select, SelectItem, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut, WildcardAdditionalOptions,
+    Select, SelectItem, SelectItemQualifiedWildcardKind, TableFactor, TableWithJoins, Value, VisitMut,
+    WildcardAdditionalOptions,
 };
 use itertools::Itertools;
+
+use super::bare_names::{ColumnsOf, Visible, spell_out};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Supplier {
@@ -54,28 +55,19 @@ pub fn drop_using(select: &mut Select) -> bool {
     true
 }
 
-/// A column as `*` and bare names see it.
-#[derive(Clone)]
-struct Visible {
-    /// For a shared column, the one whose place it has in DataFusion's `*`.
-    column: Column,
-    value: Expr,
-    is_shared: bool,
-}
-
 pub struct Resolver<'a> {
-    pub columns_of: &'a dyn Fn(&TableFactor) -> Option<Vec<Column>>,
+    pub columns_of: ColumnsOf<'a>,
     pub normalizer: &'a IdentNormalizer,
 }
 
 impl Resolver<'_> {
     /// Changes nothing if it gives `None`.
     pub fn resolve(&self, select: &mut Select, order: Option<&mut OrderBy>) -> Option<()> {
-        let (mut from, mut scope) = (select.from.clone(), vec![]);
+        let (mut from, mut scope, mut columns) = (select.from.clone(), vec![], vec![]);
         for from in &mut from {
-            scope.extend(self.joins(from)?);
+            scope.extend(self.joins(from, &mut columns)?);
         }
-        let items = select.projection.iter().map(|item| self.item(item.clone(), &scope));
+        let items = select.projection.iter().map(|item| self.item(item.clone(), &scope, &columns));
         select.projection = items.collect::<Option<Vec<_>>>()?.concat();
         name_apart(&mut select.projection, |name| self.name(name));
         select.from = from;
@@ -104,22 +96,25 @@ impl Resolver<'_> {
         self.normalizer.normalize(name.clone())
     }
 
-    fn table(&self, table: &mut TableFactor) -> Option<Vec<Visible>> {
+    fn table(&self, table: &mut TableFactor, columns: &mut Vec<Visible>) -> Option<Vec<Visible>> {
         if let TableFactor::NestedJoin { table_with_joins, alias: None } = table {
-            return self.joins(table_with_joins);
+            return self.joins(table_with_joins, columns);
         }
         let visible = |column: Column| {
             let parts = column.relation.as_ref()?.to_vec().into_iter().chain([column.name.clone()]);
             Some(Visible { value: Expr::CompoundIdentifier(parts.map(quoted).collect()), column, is_shared: false })
         };
-        (self.columns_of)(table)?.into_iter().map(visible).collect()
+        let own: Vec<_> = (self.columns_of)(table)?.into_iter().map(visible).collect::<Option<_>>()?;
+        columns.extend_from_slice(&own);
+        Some(own)
     }
 
+    /// What the joins leave visible. Adds each table's own columns to `columns`.
     #[recursive::recursive]
-    fn joins(&self, from: &mut TableWithJoins) -> Option<Vec<Visible>> {
-        let mut scope = self.table(&mut from.relation)?;
+    fn joins(&self, from: &mut TableWithJoins, columns: &mut Vec<Visible>) -> Option<Vec<Visible>> {
+        let mut scope = self.table(&mut from.relation, columns)?;
         for join in &mut from.joins {
-            let (mut width, right) = (scope.len(), self.table(&mut join.relation)?);
+            let (mut width, right) = (scope.len(), self.table(&mut join.relation, columns)?);
             let (on, supplier) = constraint(&mut join.join_operator)?;
             let shared = match on {
                 JoinConstraint::Using(names) => {
@@ -161,9 +156,16 @@ impl Resolver<'_> {
         Some(scope)
     }
 
-    fn item(&self, item: SelectItem, scope: &[Visible]) -> Option<Vec<SelectItem>> {
+    fn item(&self, item: SelectItem, scope: &[Visible], columns: &[Visible]) -> Option<Vec<SelectItem>> {
         let (mut expr, alias) = match item {
-            SelectItem::Wildcard(options) => return self.all(&options, scope),
+            SelectItem::Wildcard(options) => return self.star(&options, scope, scope),
+            SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(table), options) => {
+                let parts: Vec<_> =
+                    table.0.iter().map(|part| Some(self.name(part.as_ident()?))).collect::<Option<_>>()?;
+                let is_own = |own: &&Visible| own.column.relation.iter().any(|table| table.to_vec().ends_with(&parts));
+                let own = columns.iter().filter(is_own).cloned().collect_vec();
+                return self.star(&options, &own, scope).filter(|_| !own.is_empty());
+            }
             SelectItem::UnnamedExpr(expr) => (expr, None),
             SelectItem::ExprWithAlias { expr, alias } => (expr, Some(alias)),
             other => return Some(vec![other]),
@@ -181,8 +183,13 @@ impl Resolver<'_> {
         }])
     }
 
-    /// The items that `*` stands for.
-    fn all(&self, options: &WildcardAdditionalOptions, scope: &[Visible]) -> Option<Vec<SelectItem>> {
+    /// The items that a `*` over `columns` stands for.
+    fn star(
+        &self,
+        options: &WildcardAdditionalOptions,
+        columns: &[Visible],
+        scope: &[Visible],
+    ) -> Option<Vec<SelectItem>> {
         let excluded = match &options.opt_exclude {
             Some(ExcludeSelectItem::Single(name)) => std::slice::from_ref(name),
             Some(ExcludeSelectItem::Multiple(names)) => names,
@@ -202,43 +209,11 @@ impl Resolver<'_> {
             self.spell_out(&mut expr, scope);
             SelectItem::ExprWithAlias { expr, alias }
         };
-        Some(scope.iter().filter(|own| !excluded.contains(&own.column.name)).map(item).collect())
+        Some(columns.iter().filter(|own| !excluded.contains(&own.column.name)).map(item).collect())
     }
 
     fn spell_out(&self, node: &mut impl VisitMut, scope: &[Visible]) {
-        let _complete = node.visit(&mut BareNames { resolver: self, scope, depth: 0 });
-    }
-}
-
-/// Replaces the bare names of shared columns, but not in subqueries, whose own columns come first.
-struct BareNames<'a> {
-    resolver: &'a Resolver<'a>,
-    scope: &'a [Visible],
-    depth: usize,
-}
-
-impl VisitorMut for BareNames<'_> {
-    type Break = ();
-
-    fn pre_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
-        self.depth += 1;
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
-        self.depth -= 1;
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        if let (Expr::Identifier(name), 0) = (&*expr, self.depth)
-            && let name = self.resolver.name(name)
-            && let Ok(own @ Visible { is_shared: true, .. }) =
-                self.scope.iter().filter(|own| own.column.name == name).exactly_one()
-        {
-            *expr = own.value.clone();
-        }
-        ControlFlow::Continue(())
+        spell_out(node, scope, self.columns_of, self.normalizer);
     }
 }
 
