@@ -46,20 +46,27 @@ use self::select::{Resolver, drop_using, needs_resolving};
 /// # }
 /// ```
 pub async fn resolve_shared_columns(state: &SessionState, mut statement: Statement) -> Statement {
+    if !each_select(&mut statement, |_, _| true) {
+        return statement;
+    }
     let normalizer = IdentNormalizer::new(state.config_options().sql_parser.enable_ident_normalization);
+    let (mut known, mut resolved) = (HashMap::new(), statement.clone());
     // A trial ends at the first name that it cannot find, so each round may get further than the one before. The
     // joins may stop it as they are written, and a shared name stops it once they are crossed.
-    while each_select(&mut statement, |_, _| true) {
-        let mut crossed = statement.clone();
-        each_select(&mut crossed, |select, _| drop_using(select));
-        let trials = [Tables::of(state, crossed).await, Tables::of(state, statement.clone()).await];
-        let columns_of = |table: &TableFactor| trials.iter().find_map(|tables| tables.columns_of(table));
-        let resolver = Resolver { columns_of: &columns_of, normalizer: &normalizer };
-        if !each_select(&mut statement, |select, order| resolver.resolve(select, order).is_some()) {
-            break;
+    loop {
+        let (before, mut crossed) = (known.len(), resolved.clone());
+        if each_select(&mut crossed, |select, _| drop_using(select)) {
+            known.extend(Tables::of(state, crossed).await);
         }
+        known.extend(Tables::of(state, resolved.clone()).await);
+        if known.len() == before {
+            return resolved;
+        }
+        let columns_of = |table: &TableFactor| known.get(&Tables::place(table)?).cloned();
+        let resolver = Resolver { columns_of: &columns_of, normalizer: &normalizer };
+        resolved = statement.clone();
+        each_select(&mut resolved, |select, order| resolver.resolve(select, order).is_some());
     }
-    statement
 }
 
 /// Visits the `SELECT`s that have such a join, with their `ORDER BY`. Returns whether `visit` gave true for any.
@@ -110,12 +117,13 @@ struct Tables(Mutex<HashMap<Span, Option<Vec<Column>>>>);
 
 impl Tables {
     /// Plans `statement` as far as that goes.
-    async fn of(state: &SessionState, statement: Statement) -> Arc<Self> {
+    async fn of(state: &SessionState, statement: Statement) -> Vec<(Span, Vec<Column>)> {
         let (mut state, tables) = (state.clone(), Arc::new(Self::default()));
         if state.register_relation_planner(Arc::clone(&tables) as _).is_ok() {
             state.statement_to_plan(statement).await.ok();
         }
-        tables
+        let mut noted = tables.0.lock().unwrap_or_else(PoisonError::into_inner);
+        noted.drain().filter_map(|(place, columns)| Some((place, columns?))).collect()
     }
 
     fn place(table: &TableFactor) -> Option<Span> {
@@ -125,10 +133,6 @@ impl Tables {
             other => other.span(),
         };
         (name != Span::empty()).then_some(name)
-    }
-
-    fn columns_of(&self, table: &TableFactor) -> Option<Vec<Column>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).get(&Self::place(table)?)?.clone()
     }
 
     fn note(&self, place: Span, columns: Option<Vec<Column>>) -> bool {
