@@ -47,7 +47,7 @@ pub fn reads_work_table(plan: &LogicalPlan) -> bool {
 
 /// Whether running the plan twice gives the same rows twice.
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
-    let outcome = plan.apply_with_subqueries(|plan| {
+    !has_operator(plan, |plan| {
         let repeatable = match plan {
             LogicalPlan::TableScan(scan) => scan.fetch.is_none() && !is_work_table(scan),
             LogicalPlan::Aggregate(aggregate) => is_exact(aggregate),
@@ -59,10 +59,8 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
             LogicalPlan::Values(_) | LogicalPlan::EmptyRelation(_) | LogicalPlan::Distinct(Distinct::All(_)) => true,
             _ => false,
         };
-        let stable = repeatable && !plan.expressions().iter().any(Expr::is_volatile);
-        Ok(if stable { TreeNodeRecursion::Continue } else { TreeNodeRecursion::Stop })
-    });
-    outcome.is_ok_and(|outcome| outcome != TreeNodeRecursion::Stop)
+        !repeatable || plan.expressions().iter().any(Expr::is_volatile)
+    })
 }
 
 /// Whether no result depends on the order of the rows.
@@ -79,6 +77,30 @@ fn is_exact(aggregate: &Aggregate) -> bool {
 }
 
 fn is_in_full_order(plan: &LogicalPlan) -> bool {
-    let LogicalPlan::Sort(sort) = plan else { return false };
-    plan.schema().columns().iter().all(|column| sort.expr.iter().any(|key| key.expr.try_as_col() == Some(column)))
+    match plan {
+        LogicalPlan::Sort(sort) => plan
+            .schema()
+            .columns()
+            .iter()
+            .all(|column| sort.expr.iter().any(|key| key.expr.try_as_col() == Some(column))),
+        LogicalPlan::Projection(constants) => !constants.expr.iter().any(Expr::any_column_refs),
+        _ => false,
+    }
+}
+
+/// Whether `plan` or one of its subqueries has an operator that passes `test`.
+pub fn has_operator(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
+    let found = plan.apply_with_subqueries(|plan| {
+        Ok(if test(plan) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    found.is_ok_and(|found| found == TreeNodeRecursion::Stop)
+}
+
+pub fn has_join(plan: &LogicalPlan) -> bool {
+    has_operator(plan, |plan| matches!(plan, LogicalPlan::Join(_)))
+}
+
+/// Whether running the plan changes nothing, and gives the rows of a query.
+pub fn is_query(plan: &LogicalPlan) -> bool {
+    !matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_) | LogicalPlan::Analyze(_))
 }

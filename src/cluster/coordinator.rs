@@ -15,11 +15,11 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
 use datafusion_distributed::{DistributedExec, display_plan_ascii};
-use futures::FutureExt;
 
 use super::scans;
 use super::transit::{self, undivided};
-use crate::exec::{FallbackExec, Replan, Risks};
+use crate::exec::{FallbackExec, Risks};
+use crate::identity::{has_join, is_query};
 use crate::recognize::may_fail;
 
 /// Where the plans of a session run.
@@ -72,20 +72,11 @@ impl Coordinator {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let is_query = !matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_) | LogicalPlan::Analyze(_));
-        let has_join = plan.apply_with_subqueries(|plan| match plan {
-            LogicalPlan::Join(_) => Ok(TreeNodeRecursion::Stop),
-            _ => Ok(TreeNodeRecursion::Continue),
-        })? == TreeNodeRecursion::Stop;
-        if !is_query || !has_join || distributed.boundedness().is_unbounded() || !may_fail(plan) {
+        if !is_query(plan) || !has_join(plan) || distributed.boundedness().is_unbounded() || !may_fail(plan) {
             return Ok(distributed);
         }
-        let needed = Arc::new((Arc::clone(&self.local), plan.clone(), at_home(session)?));
-        let replan: Replan = Arc::new(move || {
-            let needed = Arc::clone(&needed);
-            async move { needed.0.create_physical_plan(&needed.1, &needed.2).await }.boxed()
-        });
-        Ok(Arc::new(FallbackExec::new(distributed, Risks { memory: false, values: true }, replan)))
+        let (risks, local) = (Risks { memory: false, values: true }, Arc::clone(&self.local));
+        Ok(Arc::new(FallbackExec::new(distributed, risks, local, plan.clone(), at_home(session)?)))
     }
 
     /// DataFusion explains a plan before it is distributed. This shows the stages in its place, or why there are none.

@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -17,14 +19,14 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
 };
 use futures::future::{BoxFuture, ready};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
 use super::host::is_out_of_memory;
 use crate::functions::is_count_overflow;
 
 /// Plans the same rows in another way. That takes time, and is seldom needed.
-pub type Replan = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn ExecutionPlan>>> + Send + Sync>;
+type Replan = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn ExecutionPlan>>> + Send + Sync>;
 
 /// The errors that another plan may not have.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,7 +58,23 @@ pub struct FallbackExec {
 }
 
 impl FallbackExec {
-    pub fn new(input: Arc<dyn ExecutionPlan>, risks: Risks, replan: Replan) -> Self {
+    /// The other plan is what `planner` makes of `stock` in the session `state`.
+    pub fn new(
+        input: Arc<dyn ExecutionPlan>,
+        risks: Risks,
+        planner: Arc<dyn QueryPlanner + Send + Sync>,
+        stock: LogicalPlan,
+        state: SessionState,
+    ) -> Self {
+        let needed = Arc::new((planner, stock, state));
+        let replan = move || {
+            let needed = Arc::clone(&needed);
+            async move { needed.0.create_physical_plan(&needed.1, &needed.2).await }.boxed()
+        };
+        Self::with_replan(input, risks, Arc::new(replan))
+    }
+
+    fn with_replan(input: Arc<dyn ExecutionPlan>, risks: Risks, replan: Replan) -> Self {
         let (properties, partitioning) =
             (EquivalenceProperties::new(input.schema()), Partitioning::UnknownPartitioning(1));
         let properties = PlanProperties::new(properties, partitioning, EmissionType::Final, Boundedness::Bounded);
@@ -104,7 +122,7 @@ impl ExecutionPlan for FallbackExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(Arc::clone(&children[0]), self.risks, Arc::clone(&self.replan))))
+        Ok(Arc::new(Self::with_replan(Arc::clone(&children[0]), self.risks, Arc::clone(&self.replan))))
     }
 
     fn execute(&self, _partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {

@@ -43,7 +43,7 @@ use datafusion::physical_plan::{
 };
 pub use dictionary::is_hashed;
 pub use driver::analyze;
-pub use fallback::{FallbackExec, Replan, Risks};
+pub use fallback::{FallbackExec, Risks};
 
 use self::layout::Layout;
 use crate::engine::Report;

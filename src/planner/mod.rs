@@ -19,56 +19,90 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
-use datafusion::logical_expr::{Aggregate, Explain, ExplainFormat, LogicalPlan};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::logical_expr::{Aggregate, Explain, ExplainFormat, LogicalPlan, WriteOp};
 use datafusion::physical_plan::explain::ExplainExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 pub use explain_function::ExplainFunction;
 
 use self::table::CountTable;
 use self::unoptimized::{Unoptimized, unseal};
+use crate::cluster;
 use crate::config::Settings;
-use crate::exec::SharpCountExec;
-use crate::identity::is_same_plan;
-use crate::recognize::{Floats, Limited, ViewPlan, is_over_join, recognize};
+use crate::exec::{FallbackExec, Risks, SharpCountExec};
+use crate::identity::{has_join, has_operator, is_query, is_same_plan};
+use crate::recognize::{Floats, Limited, ViewPlan, may_fail, recognize};
 use crate::rules::resolve_shared_columns;
-
-type Inner = Option<Arc<dyn QueryPlanner + Send + Sync>>;
 
 #[derive(Clone, Debug)]
 pub struct SharpPlanner {
-    inner: Inner,
+    inner: Arc<dyn QueryPlanner + Send + Sync>,
+}
+
+/// The planner of a session that has set none.
+#[derive(Debug)]
+struct Stock;
+
+#[async_trait]
+impl QueryPlanner for Stock {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await
+    }
 }
 
 impl SharpPlanner {
-    pub fn new(inner: Inner) -> Self {
-        Self { inner }
+    pub fn new(inner: Option<Arc<dyn QueryPlanner + Send + Sync>>) -> Self {
+        Self { inner: inner.unwrap_or_else(|| Arc::new(Stock)) }
     }
 
     async fn delegate(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        match &self.inner {
-            Some(inner) => inner.create_physical_plan(plan, session).await,
-            None => DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await,
+        self.inner.create_physical_plan(plan, session).await
+    }
+
+    /// `ours`, with the whole stock plan standing by if a count is the input of a join. A join need not read one input
+    /// if the other is empty, and which it reads first depends on statistics that a count does not have.
+    fn with_fallback(
+        &self,
+        ours: Arc<dyn ExecutionPlan>,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Arc<dyn ExecutionPlan> {
+        let is_risky =
+            |join: &LogicalPlan| matches!(join, LogicalPlan::Join(_)) && has_candidate(join) && may_fail(join);
+        let is_needed = is_query(plan) && has_operator(plan, is_risky) && !ours.boundedness().is_unbounded();
+        match session.as_any().downcast_ref::<SessionState>() {
+            Some(state) if is_needed && !cluster::is_coordinator(session.config()) => {
+                let (risks, stock) = (Risks { memory: false, values: true }, Arc::clone(&self.inner));
+                Arc::new(FallbackExec::new(ours, risks, stock, plan.clone(), state.clone()))
+            }
+            _ => ours,
         }
     }
+}
+
+fn has_candidate(plan: &LogicalPlan) -> bool {
+    has_operator(plan, |plan| matches!(plan, LogicalPlan::Aggregate(aggregate) if has_join(&aggregate.input)))
 }
 
 #[async_trait]
 impl QueryPlanner for SharpPlanner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let candidate = |plan: &LogicalPlan| match plan {
-            LogicalPlan::Aggregate(aggregate) if is_over_join(aggregate) => Ok(TreeNodeRecursion::Stop),
-            _ => Ok(TreeNodeRecursion::Continue),
-        };
-        if !Settings::of(session.config_options()).enabled
-            || plan.apply_with_subqueries(candidate)? != TreeNodeRecursion::Stop
-        {
+        if !Settings::of(session.config_options()).enabled || !has_candidate(plan) {
             return self.delegate(plan, session).await;
         }
         let rewriter = Rewriter::new(self.clone(), session).await;
-        match plan {
-            LogicalPlan::Explain(explain) => rewriter.explain(explain, session).await,
-            _ => self.delegate(&rewriter.rewrite(plan.clone())?, session).await,
+        if let LogicalPlan::Explain(explain) = plan {
+            return rewriter.explain(explain, session).await;
+        }
+        match async { self.delegate(&rewriter.rewrite(plan.clone())?, session).await }.await {
+            Ok(ours) => Ok(self.with_fallback(ours, plan, session)),
+            // Tables change while an UPDATE or a DELETE is planned.
+            Err(error) if matches!(plan, LogicalPlan::Dml(dml) if !matches!(dml.op, WriteOp::Insert(_))) => Err(error),
+            // DataFusion refuses some sound plans, as when a cast fails on the statistics of a column.
+            Err(error) => {
+                tracing::debug!(%error, "planning the statement as stock");
+                self.delegate(plan, session).await
+            }
         }
     }
 }
@@ -105,7 +139,7 @@ impl Rewriter {
         let replaced = plan.transform_down_with_subqueries(|plan| {
             let is_limited = limited.enter(&plan);
             let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-            match is_over_join(aggregate).then(|| recognize(aggregate, &self.views, is_limited, Floats::Bits)) {
+            match has_join(&aggregate.input).then(|| recognize(aggregate, &self.views, is_limited, Floats::Bits)) {
                 Some(Ok(recognized)) => Ok(Transformed::yes(CountTable::scan(self.clone(), aggregate, recognized)?)),
                 Some(Err(declined)) => {
                     tracing::debug!(reason = declined.0, "left to DataFusion");

@@ -13,12 +13,11 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, TableScan, TableScanBuilder, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
-use futures::FutureExt;
 use futures::future::try_join_all;
 
 use super::Rewriter;
 use super::choice::{Choice, choose};
-use crate::exec::{FallbackExec, Replan, Risks, SharpCountExec};
+use crate::exec::{FallbackExec, Risks, SharpCountExec};
 use crate::identity::reads_work_table;
 use crate::recognize::{Producer, Recognized, may_fail};
 use crate::{cluster, relational};
@@ -82,12 +81,7 @@ impl CountTable {
         let is_needed = (risks.memory || risks.values) && !cluster::is_coordinator(session.config());
         let state = session.as_any().downcast_ref::<SessionState>();
         let Some(state) = state.filter(|_| is_needed && !reads_work_table(&stock)) else { return plan };
-        let needed = Arc::new((self.rewriter.planner.clone(), stock, state.clone()));
-        let replan: Replan = Arc::new(move || {
-            let needed = Arc::clone(&needed);
-            async move { needed.0.delegate(&needed.1, &needed.2).await }.boxed()
-        });
-        Arc::new(FallbackExec::new(plan, risks, replan))
+        Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.planner.inner), stock, state.clone()))
     }
 }
 

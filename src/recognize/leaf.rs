@@ -9,13 +9,12 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan};
 
 use super::expr::{inline, is_movable};
-use crate::identity::{TableIdentity, is_repeatable, is_same_plan};
+use crate::identity::{TableIdentity, has_join, is_repeatable, is_same_plan};
 
 pub struct Leaf {
     /// Unique within the query. The leaf's columns are qualified by it.
@@ -82,7 +81,7 @@ impl Leaf {
     /// The operator that kept the leaf from being flattened, if it hides a join.
     pub fn obstacle(&self) -> Option<String> {
         let Base::Opaque(plan) = &self.base else { return None };
-        plan.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap_or(false).then(|| match plan {
+        has_join(plan).then(|| match plan {
             _ if plan.expressions().iter().any(Expr::is_volatile) => "a volatile function".into(),
             LogicalPlan::Join(join) if join.join_type == JoinType::Full => "a FULL JOIN".into(),
             LogicalPlan::Join(_) => "a join whose condition cannot be moved".into(),

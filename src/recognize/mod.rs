@@ -25,7 +25,6 @@ mod unstack;
 mod views;
 
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, DataFusionError};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
 pub use expr::with_one_zero;
@@ -91,11 +90,6 @@ type Result<T, E = Declined> = std::result::Result<T, E>;
 
 fn decline<T>(reason: impl Into<String>) -> Result<T> {
     Err(Declined(reason.into()))
-}
-
-/// A quick test that most aggregates with nothing to gain fail.
-pub fn is_over_join(aggregate: &Aggregate) -> bool {
-    aggregate.input.exists(|plan| Ok(matches!(plan, LogicalPlan::Join(_)))).unwrap_or(false)
 }
 
 /// Follows a walk down a plan, and knows whether a LIMIT ends the current node's output early.

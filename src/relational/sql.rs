@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{NullEquality, Result, not_impl_err};
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, LogicalTableSource, SubqueryAlias};
 use datafusion::sql::unparser::Unparser;
@@ -11,6 +11,7 @@ use itertools::Itertools;
 
 use super::steps::Lowering;
 use super::tables::same;
+use crate::identity::has_join;
 use crate::plan::Spec;
 use crate::recognize::{Producer, Recognized};
 
@@ -26,12 +27,6 @@ pub fn sql(recognized: &Recognized, spec: &Spec) -> Result<String> {
 
 fn unparse(recognized: &Recognized, spec: &Spec) -> Result<String> {
     // The unparser misplaces names and conditions in the joins that DataFusion's optimiser leaves, as opposed to ours.
-    let has_join = |plan: &LogicalPlan| {
-        let stop = |plan: &LogicalPlan| {
-            Ok(if let LogicalPlan::Join(_) = plan { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-        };
-        plan.apply_with_subqueries(stop).is_ok_and(|outcome| outcome == TreeNodeRecursion::Stop)
-    };
     if recognized.inputs.iter().any(has_join) {
         return not_impl_err!("an atom has a join of its own");
     }

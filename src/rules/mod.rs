@@ -14,6 +14,7 @@ mod shortcut;
 mod subqueries;
 mod totals;
 mod using;
+mod using_keys;
 mod whole_rows;
 
 use std::sync::Arc;
@@ -32,6 +33,7 @@ use self::null_equality::NullEqualityGuard;
 use self::padding::SoundPadding;
 use self::prepared::AnalyzePrepared;
 use self::subqueries::Decorrelate;
+use self::using_keys::UsingKeys;
 use self::whole_rows::WholeRows;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
@@ -49,6 +51,9 @@ pub fn install(builder: &mut SessionStateBuilder) {
         NullEqualityGuard::wrap(rule);
         Conditional::wrap(rule, "push_down_filter", totals::may_push_down);
         shortcut::wrap(rule);
+    }
+    if let Some(position) = optimizer.iter().position(|rule| rule.name() == "extract_equijoin_predicate") {
+        optimizer.insert(position + 1, Arc::new(UsingKeys));
     }
     optimizer.insert(0, Arc::new(AnalyzePrepared(vec![Arc::new(WholeRows), Arc::new(Decorrelate)])));
 

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
+use datafusion::physical_expr::{AcrossPartitions, ConstExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::empty::EmptyExec;
@@ -48,9 +49,17 @@ fn guard(plan: Plan) -> Result<Transformed<Plan>> {
         _ => return Ok(Transformed::no(plan)),
     };
     plan.map_children(|input| {
-        let misleads = padded.next() == Some(true) && !input.equivalence_properties().constants().is_empty();
-        if misleads { forget(input) } else { Ok(Transformed::no(input)) }
+        if padded.next() == Some(true) && input.equivalence_properties().constants().iter().any(misleads) {
+            forget(input)
+        } else {
+            Ok(Transformed::no(input))
+        }
     })
+}
+
+/// A column of NULLs is still constant when it is padded.
+fn misleads(constant: &ConstExpr) -> bool {
+    !matches!(&constant.across_partitions, AcrossPartitions::Uniform(Some(value)) if value.is_null())
 }
 
 fn forget(plan: Plan) -> Result<Transformed<Plan>> {

@@ -212,7 +212,7 @@ impl<'a> OuterRows<'a> {
         }
         if on.is_empty() {
             // Each of its rows would meet each row outside.
-            let first = LogicalPlanBuilder::from(plan).limit(0, Some(1))?.project([lit(true).alias("present")])?;
+            let first = LogicalPlanBuilder::from(plan).project([lit(true).alias("present")])?.limit(0, Some(1))?;
             plan = first.alias(self.names.fresh("correlated_sq"))?.build()?;
         }
         self.join(JoinType::LeftMark, plan, on)?;

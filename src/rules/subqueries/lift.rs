@@ -162,6 +162,8 @@ impl Correlation<'_> {
     fn union(&self, node: &Union) -> Result<Lifted> {
         let names = self.columns.iter().map(|column| self.names.fresh(&column.name)).collect_vec();
         let branch = |branch: &Arc<LogicalPlan>| {
+            // DataFusion gives a branch the names of the union in its schema alone, until that is next computed.
+            let branch = &branch.as_ref().clone().recompute_schema()?;
             let (rows, domain) = self.lift(branch)?.bind(self)?;
             let own = columns_of(branch).into_iter().zip(node.schema.iter());
             let own = own.map(|(column, (table, field))| column.alias_qualified(table.cloned(), field.name()));

@@ -155,7 +155,7 @@ impl Walk {
         }
         let joined = match (plan, &plan.inputs()[..]) {
             (LogicalPlan::Filter(node), _) => self.filter(node.input.as_ref().clone(), node.predicate.clone())?,
-            (LogicalPlan::Sort(sort), _) => self.compute(plan.clone(), with_outer_columns(sort)?)?,
+            (LogicalPlan::Sort(sort), _) => self.sort(sort)?,
             (_, [input]) => self.compute(plan.clone(), LogicalPlan::clone(input))?,
             _ => return Ok(None),
         };
@@ -179,6 +179,22 @@ impl Walk {
         let mut outer = self.outer(input);
         let plan = map_named(plan, |expr| outer.replace(expr, Asked::Value).map(Transformed::yes))?.data;
         plan.map_children(|_| Ok(Transformed::yes(outer.rows.clone())))?.data.recompute_schema()
+    }
+
+    /// Sorts by columns: DataFusion loses track of an order by some expressions, and then rejects its own plan.
+    fn sort(&self, sort: &Sort) -> Result<LogicalPlan> {
+        let (mut outer, mut values) = (self.outer(with_outer_columns(sort)?), vec![]);
+        let keys = sort.expr.iter().map(|key| {
+            if !self.scalars.needs_join(&key.expr) {
+                return Ok(key.clone());
+            }
+            let (value, column) = self.names.column("key", outer.replace(key.expr.clone(), Asked::Value)?);
+            values.push(value);
+            Ok(key.with_expr(column))
+        });
+        let expr = keys.collect::<Result<_>>()?;
+        let columns = columns_of(&outer.rows).into_iter().chain(values);
+        Ok(LogicalPlan::Sort(Sort { expr, input: Arc::new(project(outer.rows, columns)?), fetch: sort.fetch }))
     }
 
     fn join(&self, join: &Join) -> Result<Option<LogicalPlan>> {

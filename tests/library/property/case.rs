@@ -133,12 +133,14 @@ impl Case {
         let folder = folder.path();
         // With DataFusion's own settings and everyday values, its faults are ours too.
         let mut is_strict = world.settings.is_empty() && !world.key.values.data_type().is_nested();
-        let (expected, agreement) = match self.answer() {
-            Ok(Answer { rows, met_special }) => {
-                is_strict &= !met_special;
+        let answer = self.answer();
+        let has_special = answer.as_ref().is_ok_and(|answer| answer.met_special);
+        is_strict &= !has_special;
+        let (expected, agreement) = match answer {
+            Ok(Answer { rows, .. }) => {
                 (lines(rows.iter().map(|row| row.iter().map(|&value| world.show(value)).collect())), Verdict::Right)
             }
-            Err(Stop::Foreign) if !self.may_rank_special_floats() => match self.plain(folder, &[]).await {
+            Err(Stop::Foreign) if !self.may_misread_special_floats() => match self.plain(folder, &[]).await {
                 Ok(rows) => (rows, Verdict::SameAsPlain),
                 Err(_) => return Verdict::NoAnswerKnown,
             },
@@ -158,6 +160,10 @@ impl Case {
                 Err(error) if error.contains("sort merge join comparator") => Verdict::FailsInSortMergeJoin,
                 Err(error) if self.fails_in_subquery(error, folder).await => Verdict::FailsInSubquery,
                 Ok(_) if !is_plain_right && !is_strict => Verdict::WrongInPlainToo,
+                // There `COUNT(t.*)` is right only by chance, and can make up for the two zeros of another count.
+                Ok(_) if has_special && self.sql().contains(".*)") && self.ours(folder, "off").await == actual => {
+                    Verdict::WrongInPlainToo
+                }
                 // The faults of a plain session that we mend come of moving filters.
                 Ok(_)
                     if agreement == Verdict::SameAsPlain
@@ -173,22 +179,30 @@ impl Case {
 
     async fn fails_in_subquery(&self, error: &str, folder: &Path) -> bool {
         let is_of_value = |error: &str| error.contains("Divide by zero") || error.contains("more than one row");
-        is_of_value(error) && self.has_subquery() && self.ours(folder, "off").await.is_err_and(|off| is_of_value(&off))
+        let fails_too =
+            |off: String| is_of_value(&off) || (self.world.memory_limit.is_some() && is_out_of_memory(&off));
+        is_of_value(error) && self.has_subquery() && self.ours(folder, "off").await.is_err_and(fails_too)
     }
 
-    /// DataFusion's grouped `MIN` and `MAX` get those wrong, so a plain session cannot say what is right.
-    fn may_rank_special_floats(&self) -> bool {
+    /// DataFusion's grouped `MIN` and `MAX` and its distinct counts get those wrong, so a plain session cannot say what is right.
+    fn may_misread_special_floats(&self) -> bool {
         let sql = self.sql();
-        let ranks = sql.contains(".f") && (sql.contains("MIN(") || sql.contains("MAX("));
-        ranks && self.world.tables.iter().flatten().flatten().any(|value| value.is_special())
+        let misreads = sql.contains(".f") && ["MIN(", "MAX(", "(DISTINCT"].iter().any(|call| sql.contains(call));
+        misreads && self.world.tables.iter().flatten().flatten().any(|value| value.is_special())
     }
 }
 
-/// The last two are how DataFusion's nested-loop join panics when it runs out.
+/// The last three are how DataFusion's nested-loop join fails when it runs out, and starts its input a second time.
 fn is_out_of_memory(error: &str) -> bool {
-    ["Resources exhausted", "Not enough memory", "partition not used yet", "inner future panicked"]
-        .iter()
-        .any(|own| error.contains(own))
+    [
+        "Resources exhausted",
+        "Not enough memory",
+        "partition not used yet",
+        "inner future panicked",
+        "Too many consumers",
+    ]
+    .iter()
+    .any(|own| error.contains(own))
 }
 
 impl Display for Case {

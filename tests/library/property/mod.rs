@@ -114,6 +114,8 @@ fn check(seeds: Range<u64>, draw: DrawCase) {
             std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, || runtime.block_on(work())).unwrap();
         }
     });
+    // A plan that never ends must not keep the result from being shown.
+    runtime.shutdown_background();
     let (tally, faults) = (tally.into_inner().unwrap(), faults.into_inner().unwrap());
     println!("{total} statements: {tally:?}");
     assert!(faults.is_empty(), "faults with the seeds {faults:?}");
