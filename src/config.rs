@@ -9,9 +9,8 @@ use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionO
 use datafusion::sql::parser::{DFParser, Statement};
 use datafusion::sql::sqlparser::ast;
 use itertools::Itertools;
-
-use crate::decompose::Limits;
-use crate::engine::{Method, Options};
+use sharpcq_core::count::{Options, PlanKind};
+use sharpcq_core::decompose::Limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
@@ -39,8 +38,7 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let limits = Limits { max_width: 16, max_degree: 64 };
-        Self { enabled: true, strategy: Strategy::Auto, limits, views: BTreeMap::new() }
+        Self { enabled: true, strategy: Strategy::Auto, limits: Limits::DEFAULT, views: BTreeMap::new() }
     }
 }
 
@@ -51,12 +49,12 @@ impl Settings {
     }
 
     pub fn options(&self) -> Options {
-        let method = match self.strategy {
-            Strategy::Auto => Method::Cheapest,
-            Strategy::Structural | Strategy::Relational => Method::Structural,
-            Strategy::Hybrid => Method::Hybrid,
+        let kind = match self.strategy {
+            Strategy::Auto => PlanKind::Cheapest,
+            Strategy::Structural | Strategy::Relational => PlanKind::Structural,
+            Strategy::Hybrid => PlanKind::Hybrid,
         };
-        Options { method, limits: self.limits }
+        Options { kind, limits: self.limits }
     }
 
     fn declare_view(&mut self, table: &str, query: &str) -> Result<()> {

@@ -16,29 +16,29 @@
 //!
 //! # The path of that query
 //!
-//! 1. `planner` wraps the session's query planner, and sees the optimised logical plan.
-//! 2. `recognize` reads the aggregate as the conjunctive query `∃m. edges(x, m) ∧ edges(m, y)`, with one scan for both
-//!    atoms.
-//! 3. `query` takes its core, and finds the frontier `{x, y}` of `m`.
-//! 4. `exec` is the physical operator. It loads the scan and turns each value into a dense code.
-//! 5. `decompose` chooses a tree of bags that covers the atoms and the frontier, by the sizes and degrees measured.
-//! 6. `engine` evaluates the bags: for one `x` at a time it pushes the set of `m` on to a set of `y`, and counts it.
+//! 1. `rules` mends DataFusion's plan, and gives `COUNT(DISTINCT a, b)` its meaning.
+//! 2. `planner` wraps the session's query planner, and sees the optimised logical plan.
+//! 3. `recognize` reads the aggregate as the conjunctive query `∃m. edges(x, m) ∧ edges(m, y)`, with one scan for both
+//!    atoms, and takes its core.
+//! 4. `exec` is the physical operator. It loads the scan, and encodes each value as a dense code.
+//! 5. The inner crate `sharpcq-core` finds the frontier `{x, y}` of `m`, chooses a tree of bags that covers it, and
+//!    evaluates them: for one `x` at a time it pushes the set of `m` on to a set of `y`, and counts it.
+//! 6. `exec` puts the count out as an Arrow batch.
 //!
 //! `relational` lowers the same decomposition to stock operators instead, `cluster` spreads it over workers, and
 //! `explain` draws it. The theory is that of Chen, Greco, Mengel and Scarcello, *Counting Solutions to Conjunctive
 //! Queries: Structural and Hybrid Tractability*.
 
+#[cfg(feature = "cluster")]
 mod cluster;
 mod config;
-mod decompose;
-mod engine;
 mod exec;
 mod explain;
 mod functions;
 mod identity;
+mod placement;
 mod plan;
 mod planner;
-mod query;
 mod recognize;
 mod relational;
 mod rules;

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use sharpcq_core::count::Options;
+use sharpcq_core::decompose::{Statistics, Structural, structural};
+use sharpcq_core::query::{ColumnId, ExprId, Hypergraph, Query, SourceId, TableId, VarId};
 
-use crate::decompose::{Statistics, Structural, structural};
-use crate::engine::Options;
-use crate::query::{ColumnId, ExprId, Hypergraph, Query, SourceId, TableId, VarId};
+/// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
+pub const COUNT_TYPE: DataType = DataType::Decimal128(20, 0);
 
 /// Everything about an operator but its inputs and expressions.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -98,12 +101,18 @@ pub enum Slot {
     Var(VarId),
     /// The number of answers, or 0 or NULL if there are none. Inclusion and exclusion negates some.
     Count {
-        negated: bool,
+        sign: Sign,
     },
     /// The sum, minimum or maximum.
     Value,
     /// DataFusion's number for the grouping set.
     GroupingId(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sign {
+    Plus = 1,
+    Minus = -1,
 }
 
 impl Spec {

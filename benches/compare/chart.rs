@@ -1,8 +1,8 @@
 //! An SVG chart with two bars for each query, on a logarithmic axis of time.
 
 use itertools::Itertools;
+use sharpcq_compare::Comparison;
 
-use crate::compare::Comparison;
 use crate::workload::Kind;
 
 const WIDTH: f64 = 760.0;

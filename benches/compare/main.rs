@@ -4,19 +4,15 @@
 //! `target/tmp/compare`. The run fails if two plans give different answers. `--help` lists the suites and options.
 
 mod chart;
-#[path = "../../cli/src/bench/compare.rs"]
-mod compare;
 mod data;
 mod measure;
 mod options;
+mod paths;
 mod progress;
 mod report;
-#[path = "../shared/skew.rs"]
-mod skew;
 mod suites;
 mod workload;
 
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::{env, panic, thread};
 
@@ -66,16 +62,11 @@ async fn run_suites(options: &Options) -> Result<()> {
     }
     let mut reported = false;
     for suite in &options.suites {
-        let Some(report) = suite.run(options).await? else { continue };
+        let Some(report) = suites::run(*suite, options).await? else { continue };
         progress::clear();
         println!("\n{}", suite.name());
-        report.publish(suite.name(), options, &directory())?;
+        report.publish(suite.name(), options, &paths::directory())?;
         reported = true;
     }
     if reported { Ok(()) } else { exec_err!("--only matches no query of these suites") }
-}
-
-/// Where data and results are kept.
-fn directory() -> PathBuf {
-    Path::new(env!("CARGO_TARGET_TMPDIR")).join("compare")
 }

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use crate::suites::Suite;
-
 pub const USAGE: &str = "\
 Usage: cargo bench --bench compare -- [SUITE]... [OPTION]...
 
@@ -19,6 +17,34 @@ Options:
   --only TEXT           only the queries whose name contains TEXT
   --time-limit SECONDS  when `queries` cuts off a naive plan [default: 5]
   --quick               tiny inputs, to check that everything runs; implied by a debug build";
+
+/// The bytes that a naive plan may reserve. Past them it spills, or counts as cut off.
+pub const NAIVE_MEMORY: usize = 4 << 30;
+
+#[derive(Clone, Copy)]
+pub enum Suite {
+    Queries,
+    Scaling,
+    Threads,
+    Tpch,
+    Planning,
+    Cancel,
+}
+
+impl Suite {
+    pub const ALL: [Self; 6] = [Self::Queries, Self::Scaling, Self::Threads, Self::Tpch, Self::Planning, Self::Cancel];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Queries => "queries",
+            Self::Scaling => "scaling",
+            Self::Threads => "threads",
+            Self::Tpch => "tpch",
+            Self::Planning => "planning",
+            Self::Cancel => "cancel",
+        }
+    }
+}
 
 pub struct Options {
     pub suites: Vec<Suite>,

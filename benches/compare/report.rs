@@ -65,14 +65,6 @@ impl Report {
     }
 }
 
-pub fn time(seconds: f64) -> String {
-    match seconds.abs() {
-        ..0.001 => format!("{:.3} ms", seconds * 1000.0),
-        ..1.0 => format!("{:.1} ms", seconds * 1000.0),
-        _ => format!("{seconds:.2} s"),
-    }
-}
-
 pub fn yes_or_no(fact: bool) -> String {
     if fact { "yes" } else { "no" }.into()
 }

@@ -1,15 +1,13 @@
 //! `sharpcq bench`: the user's own queries, with and without the extension.
 
-mod compare;
-
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use datafusion::common::{config_err, exec_err};
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
+use sharpcq_compare::{Effort, Query, compare, table};
 
-use self::compare::{Limits, Query};
 use crate::args::BenchArgs;
 use crate::interrupt;
 use crate::progress::{self, Progress};
@@ -36,7 +34,7 @@ async fn bench(args: &BenchArgs) -> Result<()> {
 
     let ctx = &shell.session.ctx;
     let (on, off) = (switched(ctx, "true")?, switched(ctx, "false")?);
-    let limits = Limits { runs: args.runs, naive_time: args.time_limit, naive_memory: args.naive_memory };
+    let limits = Effort { runs: args.runs, naive_time: args.time_limit, naive_memory: args.naive_memory };
     let mut comparisons = Vec::new();
     for (index, sql) in queries.into_iter().enumerate() {
         let name = format!("query {}", index + 1);
@@ -45,12 +43,12 @@ async fn bench(args: &BenchArgs) -> Result<()> {
         let sql = plannable(&ctx.state(), sql).await?;
         let naive_sql = plannable(&ctx.state(), args.naive_query.as_ref().unwrap_or(&sql)).await?;
         let query = Query { name: &name, sql: &sql, naive_sql: &naive_sql };
-        comparisons.push(compare::compare([&on, &off], &query, &limits, |step| progress::note(step)).await?);
+        comparisons.push(compare([&on, &off], &query, &limits, |step| progress::note(step)).await?);
     }
 
     let report = match args.json {
         true => serde_json::to_string_pretty(&comparisons).map_err(io::Error::from)?,
-        false => compare::table(&comparisons)?,
+        false => table(&comparisons)?,
     };
     Ok(writeln!(io::stdout(), "{report}")?)
 }

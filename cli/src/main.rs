@@ -10,6 +10,7 @@ mod cluster;
 mod files;
 mod interrupt;
 mod progress;
+mod resources;
 mod session;
 mod shell;
 

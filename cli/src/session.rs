@@ -1,26 +1,23 @@
 //! The DataFusion session: `datafusion-cli`'s set-up, the extension, and local files as tables.
 
 use std::env;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use datafusion::common::config_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool};
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::ExplainFormat;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::functions::{ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc};
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
-use datafusion_cli::pool_type::PoolType;
 use datafusion_sharpcq::SharpCqBuilderExt;
 use url::Url;
 
-use crate::args::{ResourceArgs, SessionArgs};
+use crate::args::SessionArgs;
 use crate::cluster;
 use crate::files::FileSchema;
+use crate::resources::runtime;
 
 pub struct Session {
     pub ctx: SessionContext,
@@ -85,25 +82,4 @@ fn config(args: &SessionArgs) -> Result<SessionConfig> {
         Some(rows) => config.with_batch_size(rows.get()),
         None => config,
     })
-}
-
-pub fn runtime(args: &ResourceArgs) -> RuntimeEnvBuilder {
-    let mut runtime = RuntimeEnvBuilder::new();
-    if let Some(bytes) = args.memory_limit {
-        runtime = runtime.with_memory_pool(match args.mem_pool_type {
-            PoolType::Greedy => tracked(GreedyMemoryPool::new(bytes), args.top_memory_consumers),
-            PoolType::Fair => tracked(FairSpillPool::new(bytes), args.top_memory_consumers),
-        });
-    }
-    if let Some(bytes) = args.disk_limit {
-        runtime = runtime.with_max_temp_directory_size(bytes as u64);
-    }
-    runtime
-}
-
-fn tracked(pool: impl MemoryPool, consumers: usize) -> Arc<dyn MemoryPool> {
-    match NonZeroUsize::new(consumers) {
-        Some(consumers) => Arc::new(TrackConsumersPool::new(pool, consumers)),
-        None => Arc::new(pool),
-    }
 }

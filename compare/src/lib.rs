@@ -1,6 +1,6 @@
 //! Runs a query with the extension and without it, checks that the answers agree, and reports time and memory.
 //!
-//! The benchmarks of the library include this file by path, so it uses nothing else of the shell.
+//! `sharpcq bench` and the benchmarks of `datafusion-sharpcq` share this inner crate. Its interface is not promised.
 
 use std::cmp::Ordering;
 use std::num::NonZeroUsize;
@@ -45,7 +45,7 @@ pub struct Query<'a> {
 }
 
 /// How much effort a comparison may take.
-pub struct Limits {
+pub struct Effort {
     /// The time reported is the median of this many runs.
     pub runs: NonZeroUsize,
     /// When one run of the naive plan is cut off.
@@ -88,7 +88,7 @@ pub struct Measurement {
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CutOff {
-    /// It reached [`Limits::naive_time`].
+    /// It reached [`Effort::naive_time`].
     TimeLimit,
     /// It exhausted the memory pool, or the disk that it spills to.
     OutOfMemory,
@@ -100,7 +100,7 @@ pub enum CutOff {
 pub async fn compare(
     [ctx, naive_ctx]: [&SessionContext; 2],
     query: &Query<'_>,
-    limits: &Limits,
+    limits: &Effort,
     announce: impl Fn(&str),
 ) -> Result<Comparison> {
     let pool = ctx.runtime_env().memory_pool.clone();
@@ -137,9 +137,6 @@ pub fn table(comparisons: &[Comparison]) -> Result<String> {
     fn at_least(comparison: &Comparison) -> &'static str {
         if comparison.naive.cut_off.is_some() { "> " } else { "" }
     }
-    fn time(seconds: f64) -> String {
-        if seconds < 1.0 { format!("{:.1} ms", seconds * 1000.0) } else { format!("{seconds:.2} s") }
-    }
     fn verdict(comparison: &Comparison) -> &'static str {
         match comparison.naive.cut_off {
             None => "same",
@@ -160,6 +157,15 @@ pub fn table(comparisons: &[Comparison]) -> Result<String> {
         ("answers", column(|c| verdict(c).to_owned())),
     ])?;
     Ok(pretty_format_batches(&[batch])?.to_string())
+}
+
+/// A duration for people.
+pub fn time(seconds: f64) -> String {
+    match seconds.abs() {
+        ..0.001 => format!("{:.3} ms", seconds * 1000.0),
+        ..1.0 => format!("{:.1} ms", seconds * 1000.0),
+        _ => format!("{seconds:.2} s"),
+    }
 }
 
 /// One of the two plans, in a copy of the session that records its memory.

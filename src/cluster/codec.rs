@@ -12,7 +12,8 @@ use datafusion_proto::physical_plan::{
 use datafusion_proto::protobuf;
 use prost::Message;
 
-use crate::exec::{HostExpr, SharpCountExec};
+use super::stages::position;
+use crate::exec::{HostExpr, Job, SharpCountExec};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -51,14 +52,15 @@ impl PhysicalExtensionCodec for Codec {
         };
         let operator = Operator {
             version: VERSION.into(),
-            spec: serde_json::to_vec(&count.spec).map_err(external)?,
+            spec: serde_json::to_vec(&count.job.spec).map_err(external)?,
             schema: Some(count.schema().as_ref().try_into()?),
             exprs: count
+                .job
                 .exprs
                 .iter()
                 .map(|own| converter.physical_expr_to_proto(&own.expr, self))
                 .collect::<Result<_>>()?,
-            arguments: count.exprs.iter().map(|own| own.arguments.as_ref().try_into()).collect::<Result<_, _>>()?,
+            arguments: count.job.exprs.iter().map(|own| own.arguments.as_ref().try_into()).collect::<Result<_, _>>()?,
         };
         operator.encode(buffer).map_err(external)
     }
@@ -83,6 +85,12 @@ impl PhysicalExtensionCodec for Codec {
         });
         let schema = Arc::new(Schema::try_from(&schema.unwrap_or_default())?);
         let spec = serde_json::from_slice(&spec).map_err(external)?;
-        Ok(Arc::new(SharpCountExec::new(spec, exprs.collect::<Result<_>>()?, inputs.to_vec(), schema)))
+        Ok(Arc::new(SharpCountExec::new(Job::new(
+            spec,
+            exprs.collect::<Result<_>>()?,
+            inputs.to_vec(),
+            schema,
+            position,
+        ))))
     }
 }

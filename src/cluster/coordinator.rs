@@ -13,25 +13,14 @@ use datafusion::logical_expr::{Explain, LogicalPlan};
 use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use datafusion::prelude::SessionConfig;
 use datafusion_distributed::{DistributedExec, display_plan_ascii};
 
 use super::scans;
 use super::transit::{self, undivided};
 use crate::exec::{FallbackExec, Risks};
 use crate::identity::{has_join, is_query};
+use crate::placement::{Placement, is_coordinator};
 use crate::recognize::may_fail;
-
-/// Where the plans of a session run.
-#[derive(PartialEq)]
-pub enum Placement {
-    Workers,
-    Home,
-}
-
-pub fn is_coordinator(config: &SessionConfig) -> bool {
-    config.get_extension::<Placement>().is_some_and(|placement| *placement == Placement::Workers)
-}
 
 #[derive(Debug)]
 pub struct Coordinator {

@@ -6,11 +6,12 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{DistributedExt, SessionStateBuilderExt, WorkerResolver};
 
 use super::codec::Codec;
-use super::coordinator::{Coordinator, Placement};
+use super::coordinator::Coordinator;
 use super::scans::{self, WorkerFiles};
 use super::stages::{self, CountStages};
-use crate::SharpCqBuilderExt;
 use crate::functions::Internal;
+use crate::placement::Placement;
+use crate::session::SharpCqBuilderExt;
 
 /// Prepares the sessions of a `datafusion-distributed` cluster.
 pub trait SharpCqClusterExt {
@@ -34,7 +35,8 @@ impl SharpCqClusterExt for SessionStateBuilder {
     fn with_sharpcq_coordinator(self, workers: impl WorkerResolver + 'static) -> Self {
         // It reads each stage back, as a worker would.
         let mut builder = self.with_sharpcq().with_sharpcq_worker();
-        builder.config().get_or_insert_default().set_extension(Arc::new(Placement::Workers));
+        let placement = Placement::Workers { locate: stages::position, is_large: scans::is_large };
+        builder.config().get_or_insert_default().set_extension(Arc::new(placement));
         let local = builder.query_planner().take().expect("with_sharpcq sets a planner");
         builder = builder
             .with_query_planner(Arc::new(CountStages(Arc::clone(&local))))

@@ -32,7 +32,7 @@ pub fn workers(config: &SessionConfig) -> Result<usize> {
 }
 
 pub fn tasks_of_count(event: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCountEventResponse>> {
-    Some(match event.plan.downcast_ref::<SharpCountExec>()?.spec.shared {
+    Some(match event.plan.downcast_ref::<SharpCountExec>()?.job.spec.shared {
         true => workers(event.session_config).map(DesiredTaskCountEventResponse::desired),
         false => Ok(DesiredTaskCountEventResponse::maximum(1)),
     })
@@ -60,7 +60,7 @@ fn merged(plan: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
 /// Puts in the operators at which the distributed planner cuts stages: a broadcast below each input of a count, and a
 /// merge above it. A count that cannot be shared has its inputs merged instead, so that it sees all of them.
 fn mark_cuts(plan: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
-    match plan.downcast_ref::<SharpCountExec>().map(|count| count.spec.shared) {
+    match plan.downcast_ref::<SharpCountExec>().map(|count| count.job.spec.shared) {
         None => Ok(Transformed::no(plan)),
         Some(false) => plan.map_children(|input| Ok(Transformed::yes(merged(input)))),
         Some(true) => {

@@ -15,21 +15,20 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::{BaselineMetrics, MetricBuilder, RecordOutput, SpillMetrics};
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, SpillManager};
+use datafusion::physical_plan::{ExecutionPlanProperties, SpillManager};
+use sharpcq_core::count::Analysis;
+use sharpcq_core::data::{Context, Error};
+use sharpcq_core::query::{ColumnId, Role, SourceId, VarId};
 use tokio::sync::mpsc::Sender;
 use tracing::Instrument;
 
-use super::SharpCountExec;
 use super::encode::Database;
-use super::host::{self, is_out_of_memory};
-use super::key_filter::range_condition;
-use super::layout::{Layout, Pass, splittable};
-use super::load::{Loaded, Overflow, RawColumn, blocking, load};
-use super::merge::Merger;
+use super::host::{context, is_out_of_memory, to_datafusion};
+use super::job::Job;
+use super::load::{Layout, Loaded, Overflow, Pass, RawColumn, blocking, load, range_condition, splittable};
+use super::output::Merger;
 use super::tasks::{Outlet, Runner};
-use crate::engine::{Analysis, Context, Error};
 use crate::plan::StandIn;
-use crate::query::{ColumnId, Role, SourceId, VarId};
 
 /// The shares into which a pass that does not fit is split.
 const WAYS: u64 = 4;
@@ -40,49 +39,53 @@ const MAX_REREAD: u64 = 1 << 28;
 /// Tasks over fewer rows than this are too small to keep all threads busy, so they run side by side.
 const SMALL_TASK: usize = 500_000;
 
-pub fn execute(exec: SharpCountExec, task: Arc<TaskContext>) -> SendableRecordBatchStream {
-    let mut builder = RecordBatchReceiverStream::builder(exec.schema(), 2);
+pub fn execute(job: Job, task: Arc<TaskContext>) -> SendableRecordBatchStream {
+    let mut builder = RecordBatchReceiverStream::builder(Arc::clone(&job.schema), 2);
     let (sender, watcher) = (builder.tx(), builder.tx());
-    let cx =
-        host::context(&task, MetricBuilder::new(&exec.metrics).gauge("peak_mem_used", 0), move || watcher.is_closed());
-    let driver = Driver { metrics: BaselineMetrics::new(&exec.metrics, 0), exec, task, cx, sender };
+    let cx = context(&task, MetricBuilder::new(&job.metrics).gauge("peak_mem_used", 0), move || watcher.is_closed());
+    let driver = Driver { metrics: BaselineMetrics::new(&job.metrics, 0), job, task, cx, sender };
     builder.spawn(Arc::new(driver).run().instrument(tracing::debug_span!("execute")));
     builder.build()
 }
 
-/// Loads the inputs of `exec`, and measures the degrees of each task.
-pub async fn analyze(exec: SharpCountExec, task: Arc<TaskContext>) -> Result<Vec<Analysis>> {
+/// Loads the inputs of `job`, and measures the degrees of each task.
+pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<Vec<Analysis>> {
     let (alive, _held) = tokio::sync::mpsc::channel::<()>(1);
-    let cx = host::context(&task, Default::default(), move || alive.is_closed());
-    let layout = Layout::whole(&exec.spec);
-    let parts = load(&cx, &layout, &|source, keys| open(&exec, &task, source, keys), None).await?;
+    let cx = context(&task, Default::default(), move || alive.is_closed());
+    let layout = Layout::whole(&job.spec);
+    let parts = load(&cx, &layout, &|source, keys| open(&job, &task, source, keys), None).await?;
     blocking(move || {
-        let plan = &exec.spec.plan;
+        let plan = &job.spec.plan;
         let queries: Vec<_> = plan.tasks.iter().map(|task| &task.query).collect();
-        let database = &Database::new(&cx, &exec.spec, &exec.exprs, &queries, &layout, parts)?;
-        plan.tasks.iter().map(|task| Ok(Runner { cx: &cx, exec: &exec, database, task }.analyze()?)).collect()
+        let database = &Database::new(&cx, &job.spec, &job.exprs, &queries, &layout, parts).map_err(to_datafusion)?;
+        plan.tasks
+            .iter()
+            .map(|task| Runner { cx: &cx, job: &job, database, task }.analyze().map_err(to_datafusion))
+            .collect()
     })
     .await
 }
 
 /// Starts the partitions of an input, after telling its scan the ranges that its keys must be in.
 fn open(
-    exec: &SharpCountExec,
+    job: &Job,
     task: &Arc<TaskContext>,
     source: SourceId,
     keys: &[(ColumnId, &RawColumn)],
 ) -> Result<(SchemaRef, Vec<SendableRecordBatchStream>)> {
-    let (input, schema) = (&exec.inputs[source], exec.inputs[source].schema());
-    for (_, column, filter) in exec.filters.iter().filter(|(own, ..)| *own == source) {
+    let (input, schema) = (&job.inputs[source], job.inputs[source].schema());
+    for (_, column, filter) in job.filters.iter().filter(|(own, ..)| *own == source) {
         let keys: Vec<_> = keys.iter().filter(|(own, _)| own == column).map(|(_, keys)| *keys).collect();
-        filter.update(range_condition(filter.children()[0], schema.field(column.0).data_type(), &keys)?)?;
+        filter.update(
+            range_condition(filter.children()[0], schema.field(column.0).data_type(), &keys).map_err(to_datafusion)?,
+        )?;
     }
     let partitions = 0..input.output_partitioning().partition_count();
     Ok((schema, partitions.map(|partition| input.execute(partition, Arc::clone(task))).collect::<Result<_>>()?))
 }
 
 struct Driver {
-    exec: SharpCountExec,
+    job: Job,
     task: Arc<TaskContext>,
     cx: Context,
     sender: Sender<Result<RecordBatch>>,
@@ -95,9 +98,16 @@ struct Unfinished {
     tasks: Option<Vec<usize>>,
 }
 
+#[derive(Default)]
+struct Progress {
+    /// Whether the task has sent rows.
+    used: AtomicBool,
+    done: AtomicBool,
+}
+
 impl Driver {
     async fn run(self: Arc<Self>) -> Result<()> {
-        let (exec, layout) = (&self.exec, Layout::whole(&self.exec.spec));
+        let (job, layout) = (&self.job, Layout::whole(&self.job.spec));
         let limit = match self.task.memory_pool().memory_limit() {
             MemoryLimit::Infinite => None,
             MemoryLimit::Finite(bytes) => Some(bytes),
@@ -106,9 +116,9 @@ impl Driver {
         let overflow = limit
             .filter(|_| self.task.runtime_env().disk_manager.tmp_files_enabled())
             .map(|limit| self.overflow(limit / 8));
-        let open_input = |source, keys: &[(ColumnId, &RawColumn)]| open(exec, &self.task, source, keys);
+        let open_input = |source, keys: &[(ColumnId, &RawColumn)]| open(job, &self.task, source, keys);
         let stored = load(&self.cx, &layout, &open_input, overflow).instrument(tracing::debug_span!("load")).await?;
-        let counter = |name| MetricBuilder::new(&exec.metrics).counter(name, 0);
+        let counter = |name| MetricBuilder::new(&job.metrics).counter(name, 0);
         counter("input_rows").add(stored.iter().map(|part| part.rows).sum());
         counter("input_bytes").add(stored.iter().map(|part| part.bytes).sum());
 
@@ -116,14 +126,14 @@ impl Driver {
         let (mut queue, passes) = (self.first_passes(), counter("passes"));
         if let (None, [Pass { shares, tasks }]) = (limit, &queue[..])
             && shares.is_empty()
-            && tasks.len() == exec.spec.plan.tasks.len()
+            && tasks.len() == job.spec.plan.tasks.len()
         {
             passes.add(1);
             return self.count(queue.remove(0), layout, stored).await.map_err(|unfinished| unfinished.error);
         }
         while let Some(pass) = queue.pop() {
             passes.add(1);
-            let layout = Layout::new(&exec.spec, &pass, &rows);
+            let layout = Layout::new(&job.spec, &pass, &rows);
             let reopen = |source: SourceId, _: &[(ColumnId, &RawColumn)]| {
                 Ok((Arc::clone(&stored[source].schema), stored[source].streams()?))
             };
@@ -142,7 +152,7 @@ impl Driver {
     }
 
     fn overflow(&self, room: usize) -> Arc<Overflow> {
-        let (runtime, metrics) = (self.task.runtime_env(), SpillMetrics::new(&self.exec.metrics, 0));
+        let (runtime, metrics) = (self.task.runtime_env(), SpillMetrics::new(&self.job.metrics, 0));
         let compression = self.task.session_config().spill_compression();
         let new_manager = move |schema| {
             SpillManager::new(Arc::clone(&runtime), metrics.clone(), schema).with_compression_type(compression)
@@ -152,17 +162,17 @@ impl Driver {
 
     /// All the work, or this worker's part of it. Every worker must come to the same split, so it uses no loaded data.
     fn first_passes(&self) -> Vec<Pass> {
-        let spec = &self.exec.spec;
-        let (worker, workers) = if spec.shared { crate::cluster::position(&self.task) } else { (0, 1) };
+        let spec = &self.job.spec;
+        let (worker, workers) = if spec.shared { (self.job.locate)(&self.task) } else { (0, 1) };
         if workers == 1 {
             return vec![Pass::whole(&spec.plan)];
         }
         let own = (0..spec.plan.tasks.len()).filter_map(|task| {
             let pass = Pass { tasks: vec![task], shares: vec![] };
-            // All the work of a join follows its source, so that variable divides it best.
-            let sources = spec.structural(task).root.sources();
+            // All the work of a join follows its pivot, so that variable divides it best.
+            let pivots = spec.structural(task).root.pivots();
             let candidates = self.splittable(&pass, &spec.rows);
-            let merit = |&(var, rows): &(VarId, f64)| (sources.contains(var), rows as u64);
+            let merit = |&(var, rows): &(VarId, f64)| (pivots.contains(var), rows as u64);
             match candidates.into_iter().max_by_key(merit) {
                 Some((var, _)) => pass.split(var, workers as u64).nth(worker),
                 None => (task % workers == worker).then(|| pass.clone()),
@@ -184,13 +194,13 @@ impl Driver {
 
     /// Nested values are left out: those that group together need not hash alike.
     fn splittable(&self, pass: &Pass, rows: &[Option<usize>]) -> Vec<(VarId, f64)> {
-        let plan = &self.exec.spec.plan;
+        let plan = &self.job.spec.plan;
         let mut candidates = splittable(plan, pass, rows);
         candidates.retain(|&(var, _)| {
             let query = &plan.tasks[pass.tasks[0]].query;
             let (source, column) = plan.origin_of(query, var);
-            let is_nested = self.exec.inputs[source].schema().field(column.0).data_type().is_nested();
-            !is_nested && (!self.exec.spec.whole || query.variables[var].role == Role::Group)
+            let is_nested = self.job.inputs[source].schema().field(column.0).data_type().is_nested();
+            !is_nested && (!self.job.spec.whole || query.variables[var].role == Role::Group)
         });
         candidates
     }
@@ -199,37 +209,36 @@ impl Driver {
         let driver = Arc::clone(self);
         let outcome = blocking(move || {
             let _timer = driver.metrics.elapsed_compute().timer();
-            let progress: Vec<[AtomicBool; 2]> = pass.tasks.iter().map(|_| Default::default()).collect();
+            let progress: Vec<Progress> = pass.tasks.iter().map(|_| Default::default()).collect();
             Ok(driver.count_tasks(&pass, &layout, parts, &progress).map_err(|error| {
-                let open = pass.tasks.iter().zip(&progress).filter(|(_, [_, done])| !done.load(Ordering::Relaxed));
-                let tasks = open.map(|(&task, [used, _])| (!used.load(Ordering::Relaxed)).then_some(task)).collect();
-                Unfinished { error: error.into(), tasks }
+                let open = pass.tasks.iter().zip(&progress).filter(|(_, own)| !own.done.load(Ordering::Relaxed));
+                let tasks = open.map(|(&task, own)| (!own.used.load(Ordering::Relaxed)).then_some(task)).collect();
+                Unfinished { error: to_datafusion(error), tasks }
             }))
         });
         outcome.await.unwrap_or_else(|error| Err(Unfinished { error, tasks: None }))
     }
 
-    /// `progress` says of each task whether it has sent rows, and whether it is done.
     fn count_tasks(
         &self,
         pass: &Pass,
         layout: &Layout,
         parts: Vec<Loaded>,
-        progress: &[[AtomicBool; 2]],
+        progress: &[Progress],
     ) -> Result<(), Error> {
-        let (cx, exec, plan) = (&self.cx, &self.exec, &self.exec.spec.plan);
+        let (cx, job, plan) = (&self.cx, &self.job, &self.job.spec.plan);
         let rows: usize = parts.iter().map(|part| part.rows).sum();
         let queries: Vec<_> = pass.tasks.iter().map(|&task| &plan.tasks[task].query).collect();
-        let database = &Database::new(cx, &exec.spec, &exec.exprs, &queries, layout, parts)?;
+        let database = &Database::new(cx, &job.spec, &job.exprs, &queries, layout, parts)?;
         let send = |batch: RecordBatch| {
             let batch = batch.record_output(&self.metrics);
             self.sender.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled)
         };
-        let runner = |task: usize| Runner { cx, exec, database, task: &plan.tasks[task] };
+        let runner = |task: usize| Runner { cx, job, database, task: &plan.tasks[task] };
         let batch_size = self.task.session_config().batch_size();
         let merger = self.merges().then(|| Merger::new(cx, runner(0).output())).transpose()?;
         let work = if rows < SMALL_TASK { 4.0 * rows as f64 } else { 0.0 };
-        cx.map(work, pass.tasks.iter().zip(progress).collect(), |(&task, [used, done])| {
+        cx.map(work, pass.tasks.iter().zip(progress).collect(), |(&task, Progress { used, done })| {
             let stands_in = |other: &StandIn| {
                 pass.tasks.contains(&other.task) && !other.columns.iter().any(|&column| database.may_have_null(column))
             };
@@ -240,7 +249,7 @@ impl Driver {
             let outlet = merger.as_ref().map_or(Outlet::Stream { send: &send, batch_size, used }, Outlet::Merge);
             let mut report = runner(task).count(&outlet)?;
             done.store(true, Ordering::Relaxed);
-            let mut reports = exec.reports.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut reports = job.reports.lock().unwrap_or_else(PoisonError::into_inner);
             if let Some(earlier) = reports[task].take().filter(|earlier| earlier.decomposition == report.decomposition)
             {
                 report.bags.extend(earlier.bags.into_iter().filter(|_| !pass.shares.is_empty()));
@@ -253,6 +262,6 @@ impl Driver {
 
     /// Whether the groups of several tasks must be lined up, which takes one pass over all of them.
     fn merges(&self) -> bool {
-        self.exec.spec.merged && self.exec.spec.plan.tasks.len() > 1
+        self.job.spec.merged && self.job.spec.plan.tasks.len() > 1
     }
 }

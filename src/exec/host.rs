@@ -1,14 +1,33 @@
-//! The engine's view of DataFusion: its memory pool, and whether the query's stream is still there.
+//! The engine's view of DataFusion: its memory pool, its expressions and errors, and whether the query's stream is still there.
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::error::ArrowError;
-use datafusion::common::{DataFusionError, exec_datafusion_err, internal_datafusion_err, resources_datafusion_err};
+use datafusion::common::{
+    DataFusionError, Result, exec_datafusion_err, internal_datafusion_err, resources_datafusion_err,
+};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::Gauge;
+use sharpcq_core::data::{Context, Error, Host};
 
-use crate::engine::{Context, Error, Host};
+/// An expression that the engine leaves to DataFusion.
+#[derive(Clone, Debug)]
+pub struct HostExpr {
+    pub expr: Arc<dyn PhysicalExpr>,
+    pub arguments: SchemaRef,
+}
+
+impl HostExpr {
+    pub(super) fn evaluate(&self, arguments: Vec<ArrayRef>, rows: usize) -> Result<ArrayRef> {
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let batch = RecordBatch::try_new_with_options(Arc::clone(&self.arguments), arguments, &options)?;
+        self.expr.evaluate(&batch)?.into_array(rows)
+    }
+}
 
 struct Session<F> {
     reservation: MemoryReservation,
@@ -42,27 +61,14 @@ pub fn is_out_of_memory(error: &DataFusionError) -> bool {
     matches!(error.find_root(), DataFusionError::ResourcesExhausted(message) if !message.contains("disk"))
 }
 
-impl From<DataFusionError> for Error {
-    fn from(error: DataFusionError) -> Self {
-        Self::Host(Box::new(error))
-    }
-}
-
-impl From<ArrowError> for Error {
-    fn from(error: ArrowError) -> Self {
-        DataFusionError::from(error).into()
-    }
-}
-
-impl From<Error> for DataFusionError {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Cancelled => exec_datafusion_err!("the count was cancelled"),
-            Error::TooLarge => {
-                resources_datafusion_err!("a relation has more rows or values than 32-bit codes can number")
-            }
-            Error::OverBudget => internal_datafusion_err!("a budget was exceeded outside the step that set it"),
-            Error::Host(error) => error.downcast().map_or_else(Self::External, |error| *error),
-        }
+pub fn to_datafusion(error: Error) -> DataFusionError {
+    match error {
+        Error::Cancelled => exec_datafusion_err!("the count was cancelled"),
+        Error::TooLarge => resources_datafusion_err!("a relation has more rows or values than 32-bit codes can number"),
+        Error::OverBudget => internal_datafusion_err!("a budget was exceeded outside the step that set it"),
+        Error::Host(error) => match error.downcast::<ArrowError>() {
+            Ok(error) => (*error).into(),
+            Err(error) => error.downcast().map_or_else(DataFusionError::External, |error| *error),
+        },
     }
 }

@@ -6,18 +6,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
 use itertools::izip;
+use sharpcq_core::count::{Analysis, Input, Report, analyze, count};
+use sharpcq_core::data::{Buffer, Context, Count, Extreme, Result, SharedSink, Total};
+use sharpcq_core::query::{ExprId, Measure, Role, VarId};
 
-use super::SharpCountExec;
 use super::encode::Database;
-use super::merge::Merger;
-use super::output::{Aggregate, Measured, Output, weights};
-use crate::engine::{self, Analysis, Buffer, Context, Count, Extreme, Input, Report, Result, SharedSink, Total};
+use super::job::Job;
+use super::output::{Aggregate, Measured, Merger, Output, weights};
 use crate::plan::Task;
-use crate::query::{ExprId, Measure, Role, VarId};
 
 pub struct Runner<'a> {
     pub cx: &'a Context,
-    pub exec: &'a SharpCountExec,
+    pub job: &'a Job,
     pub database: &'a Database<'a>,
     pub task: &'a Task,
 }
@@ -46,11 +46,11 @@ impl<'a> Runner<'a> {
     }
 
     pub fn output(&self) -> Output<'a> {
-        Output { schema: self.exec.properties.eq_properties.schema(), task: self.task, database: self.database }
+        Output { schema: &self.job.schema, task: self.task, database: self.database }
     }
 
     pub fn analyze(&self) -> Result<Analysis> {
-        self.with_input(vec![], |input| engine::analyze(self.cx, input))
+        self.with_input(vec![], |input| analyze(self.cx, input))
     }
 
     fn count_as<W: Aggregate>(&self, output: &Output, outlet: &Outlet) -> Result<Report> {
@@ -65,7 +65,7 @@ impl<'a> Runner<'a> {
                 weights::<Count>(cx, Measured { measure: Measure::Count, dictionary, data_type: &DataType::UInt64 })?;
             all.push((var, Arc::new(Buffer::collect(cx, counts.iter().map(|count| W::of(count.0 as usize)))?)));
         }
-        let run = |sink: &SharedSink<W>| self.with_input(all, |input| engine::count(cx, input, sink));
+        let run = |sink: &SharedSink<W>| self.with_input(all, |input| count(cx, input, sink));
         let (send, batch_size, used) = match *outlet {
             Outlet::Merge(merger) => return merger.gather(output, run),
             Outlet::Stream { send, batch_size, used } => (send, batch_size, used),
@@ -82,14 +82,14 @@ impl<'a> Runner<'a> {
     }
 
     fn with_input<W, T>(&self, weights: Vec<(VarId, Arc<Buffer<W>>)>, run: impl FnOnce(&Input<W>) -> T) -> T {
-        let (query, options) = (&self.task.query, self.exec.spec.options);
+        let (query, options) = (&self.task.query, self.job.spec.options);
         let evaluator = &|expr, args: &[VarId], columns: &[&[u32]]| self.decide(expr, args, columns);
         run(&Input { query, tables: &self.database.relations(query), weights, evaluator, options })
     }
 
     /// Has DataFusion evaluate a predicate on decoded arguments.
     fn decide(&self, expr: ExprId, args: &[VarId], columns: &[&[u32]]) -> Result<Vec<bool>> {
-        let expr = &self.exec.exprs[expr];
+        let expr = &self.job.exprs[expr];
         let arguments = izip!(args, columns, expr.arguments.fields()).map(|(&var, codes, field)| {
             self.database.dictionary(&self.task.query, var).decode(codes, field.data_type())
         });

@@ -1,10 +1,10 @@
 //! The hypergraph of a query beside its decomposition, for Graphviz.
 
 use itertools::Itertools;
+use sharpcq_core::query::VarSet;
 
-use super::{Picture, braced};
+use super::picture::{Picture, braced};
 use crate::plan::Task;
-use crate::query::VarSet;
 
 const FREE: &str = "#cfe3f7";
 const PROMOTED: &str = "#fbe7b5";

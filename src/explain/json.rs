@@ -1,10 +1,10 @@
 //! A query and its decomposition as JSON.
 
 use serde_json::{Value, json};
+use sharpcq_core::query::Role;
 
-use super::{Picture, names};
+use super::picture::{Picture, names};
 use crate::plan::Task;
-use crate::query::Role;
 
 pub fn json(task: &Task, picture: &Picture) -> Value {
     let query = picture.query;

@@ -8,10 +8,14 @@ use datafusion::arrow::json::ReaderBuilder;
 use datafusion::common::Result;
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_core::count::{Analysis, PlanKind};
+use sharpcq_core::decompose::Widths;
 
-use super::{FirstChoice, Picture, dot, json, names, text};
-use crate::decompose::Widths;
-use crate::engine::{Analysis, Method};
+use super::dot::dot;
+use super::first_choice::FirstChoice;
+use super::json::json;
+use super::picture::{Picture, names};
+use super::text::formula;
 use crate::plan::Spec;
 
 pub static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
@@ -85,8 +89,8 @@ impl Row {
         let (strategy, reason) = match (verdict, costs) {
             (Verdict::Stock(reason), _) => ("stock", reason.clone()),
             (Verdict::Relational(reason), _) => ("relational", reason.clone()),
-            _ if spec.options.method == Method::Structural => ("structural", "forced by sharpcq.strategy".into()),
-            _ if spec.options.method == Method::Hybrid => ("hybrid", "forced by sharpcq.strategy".into()),
+            _ if spec.options.kind == PlanKind::Structural => ("structural", "forced by sharpcq.strategy".into()),
+            _ if spec.options.kind == PlanKind::Hybrid => ("hybrid", "forced by sharpcq.strategy".into()),
             (_, Some((structural, hybrid))) => (
                 "hybrid",
                 format!("witness sets over {vars} cost about {hybrid:.1e}, the structural plan {structural:.1e}"),
@@ -112,7 +116,7 @@ impl Row {
             aggregate: Some(task.label.clone()),
             strategy,
             reason: std::iter::once(&reason).chain(&spec.notes).join("; "),
-            query: Some(text::formula(&task.written)),
+            query: Some(formula(&task.written)),
             atoms: Some(task.written.atoms.len()),
             core_atoms: Some(task.written.atoms.len() - task.dropped.len()),
             hypertree_width: Some(widths.hypertree.value),
@@ -123,8 +127,8 @@ impl Row {
             degree: optimum.as_ref().map(|optimum| optimum.degree.value),
             promoted: optimum.map(|optimum| names(query, optimum.promoted).join(", ")),
             unproven: Some(proven.iter().filter(|(_, proven)| !proven).map(|(column, _)| column).join(", ")),
-            json: Some(json::json(task, &picture).to_string()),
-            dot: Some(dot::dot(task, &picture)),
+            json: Some(json(task, &picture).to_string()),
+            dot: Some(dot(task, &picture)),
             sql,
         }
     }

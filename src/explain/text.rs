@@ -2,11 +2,12 @@
 
 use datafusion::common::{human_readable_duration, human_readable_size};
 use itertools::Itertools;
+use sharpcq_core::count::{BagReport, Report};
+use sharpcq_core::query::{Atom, BagId, Query, Role};
 
-use super::{FirstChoice, Picture, braced};
-use crate::engine::{BagReport, Report};
+use super::first_choice::FirstChoice;
+use super::picture::{Picture, braced};
 use crate::plan::Spec;
-use crate::query::{Atom, BagId, Query, Role};
 
 /// Describes each task: what ran if there is a report of it, and otherwise the first choice.
 pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {

@@ -7,16 +7,16 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
 use futures::future::try_join_all;
 use itertools::Itertools;
+use sharpcq_core::decompose::{Statistics, structural};
+use sharpcq_core::query::VarSet;
 
-use super::Rewriter;
 use super::key_joins::{favour_stock, statistics};
-use crate::cluster;
+use super::rewriter::Rewriter;
 use crate::config::{Settings, Strategy};
-use crate::decompose::{self, structural};
-use crate::exec::{HostExpr, SharpCountExec};
+use crate::exec::{HostExpr, Job, SharpCountExec};
 use crate::identity::is_repeatable;
+use crate::placement::{is_coordinator, is_large, locator};
 use crate::plan::Spec;
-use crate::query::VarSet;
 use crate::recognize::Recognized;
 
 pub enum Choice {
@@ -42,25 +42,26 @@ pub async fn choose(
     });
     let statistics: Vec<_> = inputs.iter().map(statistics).try_collect()?;
     let repeatable = || recognized.inputs.iter().all(is_repeatable);
-    let whole = !cluster::is_coordinator(session.config())
+    let whole = !is_coordinator(session.config())
         && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
         rows: statistics.iter().map(|statistics| statistics.num_rows.get_value().copied()).collect(),
         notes: recognized.notes.clone(),
-        shared: cluster::is_coordinator(session.config()) && repeatable(),
+        shared: is_coordinator(session.config()) && repeatable(),
         whole,
         merged: whole && recognized.finish.is_aligned,
     };
 
     let spec = Arc::new(spec);
-    let count = SharpCountExec::new(
+    let count = SharpCountExec::new(Job::new(
         Arc::clone(&spec),
         exprs.collect::<Result<_>>()?,
         inputs.clone(),
         Arc::clone(&recognized.schema),
-    );
+        locator(session.config()),
+    ));
     let tasks = || 0..spec.plan.tasks.len();
     let choice = if !count.is_bounded() {
         Choice::Stock("an input is unbounded".into())
@@ -73,7 +74,7 @@ pub async fn choose(
     } else if favour_stock(recognized, &inputs, &statistics)? {
         Choice::Stock("by their statistics the joins are on keys, and so multiply no rows".into())
     } else if spec.shared
-        && inputs.iter().any(|input| cluster::is_large(input, session.config()))
+        && inputs.iter().any(|input| is_large(input, session.config()))
         && tasks().all(|task| spec.structural(task).root.is_linear())
     {
         Choice::Relational("width 1: every step can be shuffled across the cluster".into())
@@ -92,6 +93,6 @@ fn excess_width(spec: &Spec, task: usize, strategy: Strategy) -> Option<usize> {
     // Which variables can be promoted shows only in the data. At best it is all of them.
     let may_promote = matches!(strategy, Strategy::Auto | Strategy::Hybrid);
     let graph = graph.promote(if may_promote { graph.existential() } else { VarSet::EMPTY });
-    let plan = structural(&graph, &decompose::Statistics::uniform(&graph), limits);
+    let plan = structural(&graph, &Statistics::uniform(&graph), limits);
     Some(plan.decomposition.width(&graph)).filter(|&width| width > limits.max_width)
 }

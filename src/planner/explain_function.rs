@@ -18,14 +18,15 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::physical_planner::DefaultPhysicalPlanner;
 
 use super::choice::{Choice, choose};
-use super::{Rewriter, SharpPlanner, optimized};
+use super::query_planner::SharpPlanner;
+use super::rewriter::optimized;
 use crate::config::Settings;
 use crate::exec::{SharpCountExec, analyze};
 use crate::explain::{Row, SCHEMA, Verdict, to_batch};
 use crate::identity::reads_work_table;
 use crate::plan::Spec;
 use crate::recognize::{Declined, Floats, Limited, recognize};
-use crate::relational;
+use crate::relational::to_sql;
 
 #[derive(Debug)]
 pub struct ExplainFunction(pub SharpPlanner);
@@ -70,20 +71,20 @@ impl TableProvider for Statement {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state = state.ok_or_else(|| plan_datafusion_err!("sharpcq_explain needs a session that can parse SQL"))?;
         let plan = optimized(state, &self.sql).await?;
-        let analysis = Arc::new(Analysis { planner: self.planner.clone(), state: state.clone(), plan });
+        let analysis = Arc::new(Explanation { planner: self.planner.clone(), state: state.clone(), plan });
         StreamingTable::try_new(self.schema(), vec![analysis])?.scan(session, projection, &[], limit).await
     }
 }
 
 /// Reads data only when its rows are asked for.
 #[derive(Clone, Debug)]
-struct Analysis {
+struct Explanation {
     planner: SharpPlanner,
     state: SessionState,
     plan: LogicalPlan,
 }
 
-impl PartitionStream for Analysis {
+impl PartitionStream for Explanation {
     fn schema(&self) -> &SchemaRef {
         &SCHEMA
     }
@@ -94,10 +95,10 @@ impl PartitionStream for Analysis {
     }
 }
 
-impl Analysis {
+impl Explanation {
     async fn rows(self, context: Arc<TaskContext>) -> Result<RecordBatch> {
         let (state, mut rows) = (&self.state, vec![]);
-        let rewriter = Rewriter::new(self.planner.clone(), state).await;
+        let rewriter = self.planner.rewriter(state).await;
         let mut plans = VecDeque::from([self.plan.clone()]);
         while let Some(plan) = plans.pop_front() {
             let (mut found, mut limited) = (vec![], Limited::default());
@@ -130,17 +131,17 @@ impl Analysis {
                     Choice::Relational(reason) => Verdict::Relational(reason),
                     Choice::Count => Verdict::Count,
                 };
-                let spec = Arc::clone(&count.spec);
+                let spec = Arc::clone(&count.job.spec);
                 let rows_known = if portable.plan.sources == spec.plan.sources {
                     spec.rows.clone()
                 } else {
                     vec![None; portable.inputs.len()]
                 };
                 let exported = Spec { plan: portable.plan.clone(), rows: rows_known, ..Spec::clone(&spec) };
-                let sql = relational::sql(&portable, &exported).ok();
+                let sql = to_sql(&portable, &exported).ok();
                 let readable = !recognized.inputs.iter().any(reads_work_table) && count.is_bounded();
                 let mut analyses =
-                    if readable { analyze(self.optimize(count)?, Arc::clone(&context)).await? } else { vec![] }
+                    if readable { analyze(self.optimize(count)?.job, Arc::clone(&context)).await? } else { vec![] }
                         .into_iter();
                 rows.extend(
                     (0..spec.plan.tasks.len())

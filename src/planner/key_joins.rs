@@ -9,10 +9,10 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
 use itertools::Itertools;
+use sharpcq_core::query::{Atom, Measure, Query, VarSet};
 
 use crate::exec::is_hashed;
 use crate::plan::CountPlan;
-use crate::query::{Atom, Measure, Query, VarSet};
 use crate::recognize::{Gain, Recognized};
 
 /// A semi join tries its condition on every match of a key. Up to this many, that costs little.

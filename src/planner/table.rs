@@ -15,12 +15,13 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use futures::future::try_join_all;
 
-use super::Rewriter;
 use super::choice::{Choice, choose};
+use super::rewriter::Rewriter;
 use crate::exec::{FallbackExec, Risks, SharpCountExec};
 use crate::identity::reads_work_table;
+use crate::placement::{is_coordinator, is_large};
 use crate::recognize::{Producer, Recognized, may_fail};
-use crate::{cluster, relational};
+use crate::relational::{lower, split_off_linear};
 
 /// Stands for an aggregate that has been recognised.
 pub struct CountTable {
@@ -51,19 +52,20 @@ impl CountTable {
     }
 
     /// `count` with the parts of width 1 done beforehand by stock operators, which a cluster can shuffle.
-    async fn peeled(&self, count: SharpCountExec, session: &dyn Session) -> Result<SharpCountExec> {
-        let large: Vec<_> = count.children().iter().map(|input| cluster::is_large(input, session.config())).collect();
+    async fn without_linear_parts(&self, count: SharpCountExec, session: &dyn Session) -> Result<SharpCountExec> {
+        let large: Vec<_> = count.children().iter().map(|input| is_large(input, session.config())).collect();
         if !large.contains(&true) {
             return Ok(count);
         }
-        let (spec, sources) = relational::peel(&self.recognized, &self.sources()?, &count.spec, &large)?;
+        let (spec, sources) = split_off_linear(&self.recognized, &self.sources()?, &count.job.spec, &large)?;
         let inputs = try_join_all(sources.iter().map(|source| self.rewriter.plan_as_is(source, session))).await?;
-        Ok(SharpCountExec::new(Arc::new(spec), count.exprs.clone(), inputs, count.schema()))
+        Ok(SharpCountExec::new(count.job.with_inputs(Arc::new(spec), inputs)))
     }
 
     async fn counted(&self, count: SharpCountExec, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let producer = if count.spec.whole { Producer::Whole } else { Producer::Parts };
-        let rows = TableScanBuilder::new("rows", provider_as_source(Arc::new(Planned(Arc::new(count))))).build()?;
+        let producer = if count.job.spec.whole { Producer::Whole } else { Producer::Parts };
+        let rows =
+            TableScanBuilder::new("rows", provider_as_source(Arc::new(PlannedTable(Arc::new(count))))).build()?;
         let finish = self.recognized.finish.plan(LogicalPlan::TableScan(rows), producer)?;
         let plan = self.rewriter.plan_part(finish, session).await?;
         if producer == Producer::Whole { in_one_phase(plan) } else { Ok(plan) }
@@ -78,10 +80,10 @@ impl CountTable {
     ) -> Arc<dyn ExecutionPlan> {
         let stock = LogicalPlan::Aggregate(self.aggregate.clone());
         let risks = Risks { memory, values: may_fail(&stock) };
-        let is_needed = (risks.memory || risks.values) && !cluster::is_coordinator(session.config());
+        let is_needed = (risks.memory || risks.values) && !is_coordinator(session.config());
         let state = session.as_any().downcast_ref::<SessionState>();
         let Some(state) = state.filter(|_| is_needed && !reads_work_table(&stock)) else { return plan };
-        Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.planner.inner), stock, state.clone()))
+        Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.inner), stock, state.clone()))
     }
 }
 
@@ -129,17 +131,19 @@ impl TableProvider for CountTable {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (choice, count) = choose(&self.rewriter, &self.recognized, session).await?;
-        let is_limited = !count.spec.whole;
+        let is_limited = !count.job.spec.whole;
         let plan = match choice {
             Choice::Stock(reason) => {
                 tracing::debug!(reason, "left to DataFusion");
                 return self.stock(session).await;
             }
             Choice::Relational(_) => {
-                let plan = relational::plan(&self.recognized, &self.sources()?, &count.spec)?;
+                let plan = lower(&self.recognized, &self.sources()?, &count.job.spec)?;
                 self.rewriter.plan_as_is(&plan, session).await?
             }
-            Choice::Count if count.spec.shared => self.counted(self.peeled(count, session).await?, session).await?,
+            Choice::Count if count.job.spec.shared => {
+                self.counted(self.without_linear_parts(count, session).await?, session).await?
+            }
             Choice::Count => self.counted(count, session).await?,
         };
         Ok(self.with_fallback(plan, is_limited, session))
@@ -154,10 +158,10 @@ impl fmt::Debug for CountTable {
 
 /// Stands for a physical plan that exists already.
 #[derive(Debug)]
-struct Planned(Arc<dyn ExecutionPlan>);
+struct PlannedTable(Arc<dyn ExecutionPlan>);
 
 #[async_trait]
-impl TableProvider for Planned {
+impl TableProvider for PlannedTable {
     fn schema(&self) -> SchemaRef {
         self.0.schema()
     }

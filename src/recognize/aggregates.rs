@@ -9,22 +9,22 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::logical_expr::utils::grouping_set_to_exprlist;
-use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet, LogicalPlan};
 use itertools::Itertools;
+use sharpcq_core::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
+use super::declined::{Declined, Result, decline};
 use super::expr::{inline, is_movable, name};
 use super::finish::{Finish, Grouping, Merge};
 use super::implied::share_filters;
-use super::joins::{Body, Flattener, union_below};
-use super::requests::{Columns, Reading, Request, read};
-use super::sources::Sources;
+use super::joins::{Body, Flattener, Floats, union_below};
+use super::requests::{OutputColumns, Reading, Request, read};
+use super::sources::{Deferred, Sources};
 use super::task::QueryBuilder;
-use super::views::{self, ViewPlan};
-use super::{Declined, Floats, Gain, Recognized, Result, decline};
-use crate::plan::{Slot, StandIn, Task};
-use crate::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
+use super::views::{ViewPlan, apply_views, read_views};
+use crate::plan::{CountPlan, Sign, Slot, StandIn, Task};
 
 /// The most branches that may share answers: n of them make 2ⁿ − 1 queries.
 const MAX_OVERLAPPING: usize = 5;
@@ -32,6 +32,32 @@ const MAX_OVERLAPPING: usize = 5;
 const MAX_TASKS: usize = 512;
 /// Steps for finding the cores of all queries of one aggregate.
 const CORE_BUDGET: usize = 300_000;
+
+pub struct Recognized {
+    pub plan: CountPlan,
+    /// The plan of each source.
+    pub inputs: Vec<LogicalPlan>,
+    /// The expressions that the plan refers to.
+    pub exprs: Vec<Deferred>,
+    /// The schema of the rows that the tasks give.
+    pub schema: SchemaRef,
+    pub finish: Finish,
+    pub gain: Gain,
+    /// What a user should know about how the query was read.
+    pub notes: Vec<String>,
+}
+
+/// What the rewrite saves if the joins of each task multiply no rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Gain {
+    Nothing,
+    /// It counts, or removes duplicates, on codes instead of in a hash table.
+    Hashing,
+    /// Each task does without one of the outer joins, whose rows may well multiply each other's.
+    Join,
+    /// It counts distinct rows of several columns, for each of which DataFusion would keep kilobytes.
+    Memory,
+}
 
 pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, floats: Floats) -> Result<Recognized> {
     if !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).all(is_movable) {
@@ -51,7 +77,7 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, fl
     }
 
     let mut sources = Sources::default();
-    let views = views::recognize(views, &mut flattener, &mut sources, &mut notes);
+    let views = read_views(views, &mut flattener, &mut sources, &mut notes);
     let mut planner = Planner {
         aggregate,
         flattener: &flattener,
@@ -59,7 +85,7 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, fl
         distinct_union: union.is_some_and(|(_, distinct)| distinct),
         views: &views,
         sources,
-        columns: Columns::default(),
+        columns: OutputColumns::default(),
         tasks: vec![],
         budget: Budget::new(CORE_BUDGET),
     };
@@ -119,7 +145,7 @@ struct Planner<'a> {
     distinct_union: bool,
     views: &'a [StoredView],
     sources: Sources,
-    columns: Columns,
+    columns: OutputColumns,
     tasks: Vec<Task>,
     budget: Budget,
 }
@@ -263,7 +289,8 @@ impl Planner<'_> {
         let mut added = vec![];
         for size in 1..=if overlap { branches } else { 1 } {
             for subset in readings.iter().map(|reading| &reading.request).enumerate().combinations(size) {
-                let mut slots = vec![(first.count, Slot::Count { negated: size % 2 == 0 })];
+                let mut slots =
+                    vec![(first.count, Slot::Count { sign: if size % 2 == 0 { Sign::Minus } else { Sign::Plus } })];
                 slots.extend(first.value.map(|column| (column, Slot::Value)));
                 let mut label = name(&self.in_branches(expr)?[subset[0].0]);
                 if branches > 1 {
@@ -331,7 +358,7 @@ impl Planner<'_> {
         let core = written.core(&mut self.budget);
         let dropped = written.atoms.iter().filter(|atom| core.atoms.iter().all(|kept| kept.table != atom.table));
         let dropped = dropped.map(|atom| atom.name.clone()).collect();
-        let query = views::apply(core, self.views);
+        let query = apply_views(core, self.views);
         let required: VarSet = required.into_iter().map(|var| vars[var]).collect();
         let columns = written.columns_of(required);
         complete &= columns == query.columns_of(required);

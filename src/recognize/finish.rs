@@ -14,9 +14,6 @@ use datafusion::logical_expr::{
 
 use crate::functions::Internal;
 
-/// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
-pub const COUNT_TYPE: DataType = DataType::Decimal128(20, 0);
-
 pub struct Finish {
     /// The schema of the aggregate that is replaced.
     schema: DFSchemaRef,
@@ -39,7 +36,7 @@ pub enum Producer {
 }
 
 pub(super) enum Grouping {
-    /// Columns of the rows.
+    /// OutputColumns of the rows.
     Plain(Vec<Expr>),
     /// Expressions over the rows; for grouping sets, also which of them each set has.
     Computed { keys: Vec<Expr>, sets: Option<Vec<Vec<bool>>> },

@@ -16,13 +16,25 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, Join, JoinType, LogicalPlan};
 use itertools::Itertools;
 
+use super::declined::{Result, decline};
 use super::expr::{inline, is_movable, with_one_zero};
 use super::failure::Fails;
 use super::leaf::{Leaf, name_of, unique};
-use super::{Floats, MAX_ATOMS, Result, decline};
 
+/// The most tables that a query may join.
+pub const MAX_ATOMS: usize = 100;
 /// The deepest plan that is flattened. What lies below is a leaf.
 const MAX_DEPTH: usize = 4 * MAX_ATOMS;
+
+/// How a float is passed on whose value matters, and not only what it equals.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Floats {
+    /// As an integer, so that `-0.0` comes out as it went in.
+    #[default]
+    Bits,
+    /// As it is, for a database that does not have our functions.
+    Plain,
+}
 
 /// A flattened plan. Its expressions are over the columns of its leaves.
 #[derive(Clone, Default)]

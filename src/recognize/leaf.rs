@@ -52,7 +52,7 @@ pub fn position(index: usize) -> Expr {
 
 impl Leaf {
     pub fn new(plan: &LogicalPlan, alias: String) -> Result<Self> {
-        let (base, filters, columns) = peel(plan)?;
+        let (base, filters, columns) = read_base(plan)?;
         let mut names: Vec<String> = vec![];
         let fields = plan.schema().fields().iter().map(|field| {
             names.push(unique(field.name(), |name| names.iter().any(|taken| taken == name)));
@@ -117,7 +117,7 @@ pub fn name_of(mut plan: &LogicalPlan) -> Option<&str> {
 }
 
 /// The base below the filters and projections at the top of `plan`, those filters, and the plan's columns.
-fn peel(plan: &LogicalPlan) -> Result<(Base, Vec<Expr>, Vec<Expr>)> {
+fn read_base(plan: &LogicalPlan) -> Result<(Base, Vec<Expr>, Vec<Expr>)> {
     let (mut layers, mut bottom) = (vec![], plan);
     while let Some(input) = match bottom {
         LogicalPlan::SubqueryAlias(alias) => Some(&alias.input),

@@ -19,7 +19,7 @@ use datafusion::common::{Column, DFSchema, JoinConstraint, NullEquality, TableRe
 use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, lit};
 use itertools::Itertools;
 
-use super::Result;
+use super::declined::Result;
 use super::expr::{guarded, inline, is_strict};
 use super::failure::never_fails;
 use super::joins::{Body, Flattener, Side};

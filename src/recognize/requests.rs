@@ -21,14 +21,15 @@ use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, cast};
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::expressions;
 use itertools::Itertools;
+use sharpcq_core::query::{Measure, VarId};
 
+use super::declined::{Result, decline};
 use super::expr::{as_guarded, as_tuple, guarded, with_one_zero};
-use super::finish::{COUNT_TYPE, Merge};
-use super::joins::Flattener;
+use super::finish::Merge;
+use super::joins::{Flattener, Floats};
 use super::task::over_values;
-use super::{Floats, Result, decline};
 use crate::functions::float_bits;
-use crate::query::{Measure, VarId};
+use crate::plan::COUNT_TYPE;
 
 /// Built-in aggregates, besides MIN and MAX, whose result does not depend on duplicates.
 const IGNORE_DUPLICATES: &[&str] = &["approx_distinct", "bit_and", "bit_or", "bool_and", "bool_or"];
@@ -71,11 +72,11 @@ pub struct Request {
 
 /// The columns of the rows that all tasks give.
 #[derive(Default)]
-pub struct Columns {
+pub struct OutputColumns {
     pub fields: Vec<Field>,
 }
 
-impl Columns {
+impl OutputColumns {
     pub fn add(&mut self, prefix: &str, data_type: DataType) -> usize {
         self.fields.push(Field::new(format!("{prefix}{}", self.fields.len()), data_type, true));
         self.fields.len() - 1
@@ -113,7 +114,7 @@ pub fn read(
     call: &AggregateFunction,
     result: &DataType,
     split: bool,
-    columns: &mut Columns,
+    columns: &mut OutputColumns,
 ) -> Result<Reading> {
     let (function, params) = (Function::of(&call.func), &call.params);
     let mut request = Request::default();
@@ -239,7 +240,7 @@ fn ignores_duplicates(function: &AggregateUDF) -> bool {
         && all_default_aggregate_functions().iter().any(|own| **own == *function)
 }
 
-/// Asks those functions that `unstack` makes distinct. Any other was written so by the user.
+/// Asks those functions that `stacked` makes distinct. Any other was written so by the user.
 fn has_distinct_accumulator(function: &Arc<AggregateUDF>, data_type: &DataType) -> bool {
     if !matches!(Function::of(function), Function::Sum | Function::Avg) {
         return true;

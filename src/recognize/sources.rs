@@ -7,12 +7,15 @@ use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection, TableScanBuilder, lit};
 use itertools::Itertools;
+use sharpcq_core::query::{ColumnId, ExprId, SourceId, Symbol, TableId};
 
+use super::declined::{Declined, Result};
 use super::expr::{inline, is_strict};
 use super::leaf::{Base, Leaf};
-use super::{Declined, Deferred, Result};
 use crate::plan::{CountPlan, Fill, PaddedColumn, Padding, Table, Task};
-use crate::query::{ColumnId, ExprId, SourceId, Symbol, TableId};
+
+/// An expression that the operator evaluates, and the schema of its arguments.
+pub type Deferred = (Expr, DFSchema);
 
 struct Source {
     name: String,

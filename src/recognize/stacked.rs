@@ -17,7 +17,7 @@ use itertools::Itertools;
 
 use super::requests::Function;
 
-pub fn unstack(outer: &Aggregate) -> Option<Aggregate> {
+pub fn as_one_aggregate(outer: &Aggregate) -> Option<Aggregate> {
     let LogicalPlan::Aggregate(inner) = &*outer.input else { return None };
     if matches!(inner.group_expr[..], [Expr::GroupingSet(_)]) || outer.aggr_expr.is_empty() {
         return None;

@@ -15,17 +15,17 @@ use datafusion::common::{DFSchema, Dependency as DependencyKind};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, Operator, lit};
 use itertools::Itertools;
-
-use super::expr::{as_guarded, guarded, name};
-use super::joins::{Body, Flattener};
-use super::leaf::position;
-use super::sources::Sources;
-use super::{Floats, MAX_ATOMS, Result, decline};
-use crate::functions::{bits_float, float_bits};
-use crate::query::{
+use sharpcq_core::query::{
     Atom, Comparison, Condition, Dependency, MAX_VARIABLES, Measure, Predicate, Query, Role, TableId, Term, Test,
     VarId, Variable,
 };
+
+use super::declined::{Result, decline};
+use super::expr::{as_guarded, guarded, name};
+use super::joins::{Body, Flattener, Floats, MAX_ATOMS};
+use super::leaf::position;
+use super::sources::Sources;
+use crate::functions::{bits_float, float_bits};
 
 /// A column of a leaf.
 #[derive(Clone, PartialEq)]

@@ -6,13 +6,13 @@
 
 use datafusion::logical_expr::{ExprSchemable, LogicalPlan};
 use itertools::Itertools;
+use sharpcq_core::decompose::sharp_width;
+use sharpcq_core::query::{Atom, Budget, Measure, Query, Role, StoredView, TableId, Term};
 
+use super::declined::{Declined, Result, decline};
 use super::joins::Flattener;
 use super::sources::Sources;
 use super::task::QueryBuilder;
-use super::{Declined, Result, decline};
-use crate::decompose::sharp_width;
-use crate::query::{Atom, Budget, Measure, Query, Role, StoredView, TableId, Term};
 
 /// Steps for placing one view in one query.
 const PLACEMENT_BUDGET: usize = 20_000;
@@ -25,7 +25,7 @@ pub struct ViewPlan {
 }
 
 /// The views that can be used. A note is left for each of the others.
-pub fn recognize(
+pub fn read_views(
     views: &[ViewPlan],
     flattener: &mut Flattener,
     sources: &mut Sources,
@@ -75,7 +75,7 @@ fn read(
 }
 
 /// `query` with each view put in for as long as that lowers its #-hypertree width, or else its number of atoms.
-pub fn apply(mut query: Query, views: &[StoredView]) -> Query {
+pub fn apply_views(mut query: Query, views: &[StoredView]) -> Query {
     let size = |query: &Query| (sharp_width(&query.hypergraph()).value, query.atoms.len());
     for view in views {
         let mut budget = Budget::new(PLACEMENT_BUDGET);

@@ -4,20 +4,19 @@
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use itertools::Itertools;
-
-use super::alias;
-use super::steps::{Lowering, Relation, WEIGHT, var_name};
-use super::tables::column;
-use crate::decompose::Step;
-use crate::plan::{Spec, Table};
-use crate::query::{
+use sharpcq_core::decompose::Step;
+use sharpcq_core::query::{
     Atom, AtomId, ColumnId, Hypergraph, MAX_VARIABLES, PredicateId, Role, SourceId, Symbol, TableId, Term, VarId,
     Variable,
 };
+
+use super::build::{alias, column};
+use super::steps::{Lowered, Lowering, WEIGHT, var_name};
+use crate::plan::{Spec, Table};
 use crate::recognize::Recognized;
 
 /// The operator for what is left, and the plans of its sources. `large` has an entry for each source.
-pub fn peel(
+pub fn split_off_linear(
     recognized: &Recognized,
     sources: &[LogicalPlan],
     spec: &Spec,
@@ -36,7 +35,7 @@ pub fn peel(
             atoms.iter().any(|atom| large[source(atom).0])
         };
         for step in fringe(&graph, &root).iter().filter(reads_large).take(MAX_VARIABLES - task.query.variables.len()) {
-            let Relation { plan, vars, weighted } = lowering.step(&task.query, &graph, step)?;
+            let Lowered { plan, vars, weighted } = lowering.step(&task.query, &graph, step)?;
             let before = atoms.len();
             enforced(step, &mut atoms, &mut predicates);
             let name = atoms[before..].iter().map(|&atom| &task.query.atoms[atom].name).join("⋈");

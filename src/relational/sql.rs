@@ -9,16 +9,17 @@ use datafusion::sql::unparser::Unparser;
 use datafusion::sql::unparser::dialect::CustomDialectBuilder;
 use itertools::Itertools;
 
+use super::build::same;
 use super::steps::Lowering;
-use super::tables::same;
 use crate::identity::has_join;
 use crate::plan::Spec;
-use crate::recognize::{Producer, Recognized};
+use crate::recognize::Producer;
+use crate::recognize::Recognized;
 
 /// DataFusion's unparser recurses over a plan without a guard, and with large frames. Only what it uses is committed.
 const STACK: usize = 256 << 20;
 
-pub fn sql(recognized: &Recognized, spec: &Spec) -> Result<String> {
+pub fn to_sql(recognized: &Recognized, spec: &Spec) -> Result<String> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, || unparse(recognized, spec))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))

@@ -12,11 +12,11 @@ use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Union, binary_expr, cast, lit,
 };
 use itertools::Itertools;
+use sharpcq_core::decompose::{Step, structural};
+use sharpcq_core::query::{Comparison, Condition, Hypergraph, Measure, Query, Role, TableId, Test, VarId, VarSet};
 
-use super::tables::{column, join};
-use crate::decompose::{Step, structural};
-use crate::plan::{Slot, Spec};
-use crate::query::{Comparison, Condition, Hypergraph, Measure, Query, Role, TableId, Test, VarId, VarSet};
+use super::build::{column, join};
+use crate::plan::{Sign, Slot, Spec};
 use crate::recognize::{Recognized, with_one_zero};
 
 pub const WEIGHT: &str = "weight";
@@ -30,7 +30,7 @@ pub fn var_name(var: VarId) -> String {
 }
 
 /// A plan with a column for each variable, and one for the weight if it is weighted or has no variables.
-pub struct Relation {
+pub struct Lowered {
     pub plan: LogicalPlan,
     pub vars: VarSet,
     pub weighted: bool,
@@ -107,7 +107,7 @@ impl<'a> Lowering<'a> {
 
     fn task(&mut self, position: usize) -> Result<LogicalPlan> {
         let (task, (graph, root)) = (&self.spec.plan.tasks[position], self.schedule(position));
-        let Relation { plan, weighted, vars } = self.step(&task.query, &graph, &root)?;
+        let Lowered { plan, weighted, vars } = self.step(&task.query, &graph, &root)?;
         let weight = if weighted || vars.is_empty() { column(&plan, WEIGHT) } else { cast(lit(1), WEIGHT_TYPE) };
         let value = |var| column(&plan, &var_name(var));
         let measure = match task.query.measure {
@@ -135,8 +135,8 @@ impl<'a> Lowering<'a> {
             let value = match *slot {
                 Slot::Null => lit(ScalarValue::Null),
                 Slot::Var(var) => column(&plan, &var_name(var)),
-                Slot::Count { negated: false } => weight.clone(),
-                Slot::Count { negated: true } => -weight.clone(),
+                Slot::Count { sign: Sign::Plus } => weight.clone(),
+                Slot::Count { sign: Sign::Minus } => -weight.clone(),
                 Slot::Value => column(&plan, "measure"),
                 Slot::GroupingId(id) => lit(id),
             };
@@ -147,7 +147,7 @@ impl<'a> Lowering<'a> {
 
     /// The message of a step.
     #[recursive::recursive]
-    pub fn step(&mut self, query: &Query, graph: &Hypergraph, step: &Step) -> Result<Relation> {
+    pub fn step(&mut self, query: &Query, graph: &Hypergraph, step: &Step) -> Result<Lowered> {
         let mut inputs = vec![];
         for (&atom, enforced) in
             step.atoms.iter().map(|atom| (atom, true)).chain(step.guards.iter().map(|atom| (atom, false)))
@@ -172,14 +172,14 @@ impl<'a> Lowering<'a> {
                     self.name("filtered", LogicalPlanBuilder::from(joined.plan).filter(condition)?.build()?)?;
             }
             // An input that adds no variable only removes rows. After those, take the one that shares the most.
-            let merit = |input: &Relation| (input.vars.is_subset(joined.vars), (input.vars & joined.vars).len());
+            let merit = |input: &Lowered| (input.vars.is_subset(joined.vars), (input.vars & joined.vars).len());
             let Some(next) = inputs.iter().position_max_by_key(|input| merit(input)) else { break };
             joined = self.join(query, joined, inputs.remove(next))?;
         }
         if step.output == step.vars { Ok(joined) } else { self.eliminate(joined, step.output, step.existential) }
     }
 
-    fn join(&mut self, query: &Query, left: Relation, right: Relation) -> Result<Relation> {
+    fn join(&mut self, query: &Query, left: Lowered, right: Lowered) -> Result<Lowered> {
         let (shared, vars) = (left.vars & right.vars, left.vars | right.vars);
         let on =
             shared.iter().map(var_name).map(|name| (column(&left.plan, &name), column(&right.plan, &name))).collect();
@@ -193,15 +193,15 @@ impl<'a> Lowering<'a> {
         let columns = values.chain(weight.map(|weight| weight.alias(WEIGHT))).collect_vec();
         let kind = if is_filter { JoinType::LeftSemi } else { JoinType::Inner };
         let plan = LogicalPlanBuilder::from(join(left.plan, right.plan, kind, on, null_equal)?).project(columns)?;
-        Ok(Relation { plan: self.name("join", plan.build()?)?, vars, weighted: left.weighted || right.weighted })
+        Ok(Lowered { plan: self.name("join", plan.build()?)?, vars, weighted: left.weighted || right.weighted })
     }
 
     /// Groups by `vars`. Unless the other variables are `existential`, the weights of each group are summed.
-    pub fn eliminate(&mut self, input: Relation, vars: VarSet, existential: bool) -> Result<Relation> {
+    pub fn eliminate(&mut self, input: Lowered, vars: VarSet, existential: bool) -> Result<Lowered> {
         let keys = vars.iter().map(|var| column(&input.plan, &var_name(var))).collect_vec();
         if existential && !vars.is_empty() {
             let plan = LogicalPlanBuilder::from(input.plan).aggregate(keys, Vec::<Expr>::new())?.build()?;
-            return Ok(Relation { plan: self.name("exists", plan)?, vars, weighted: false });
+            return Ok(Lowered { plan: self.name("exists", plan)?, vars, weighted: false });
         }
         let weight = if input.weighted { column(&input.plan, WEIGHT) } else { cast(lit(1), WEIGHT_TYPE) };
         let total = if existential { max(weight) } else { sum(weight) }.alias("total");
@@ -214,7 +214,7 @@ impl<'a> Lowering<'a> {
         if vars.is_empty() {
             plan = plan.filter(total.is_not_null())?;
         }
-        Ok(Relation { plan: self.name("capped", plan.project(columns)?.build()?)?, vars, weighted: !existential })
+        Ok(Lowered { plan: self.name("capped", plan.project(columns)?.build()?)?, vars, weighted: !existential })
     }
 
     fn condition(&self, condition: &Condition, plan: &LogicalPlan) -> Result<Expr> {

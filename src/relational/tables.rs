@@ -1,39 +1,17 @@
 //! The rows of tables and atoms.
 
-use std::sync::Arc;
-
-use datafusion::common::{Column, JoinConstraint, NullEquality, Result};
+use datafusion::common::Result;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{
-    Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, lit, when,
-};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, cast, lit, when};
 use itertools::Itertools;
+use sharpcq_core::query::{Atom, ColumnId, Query, TableId, VarSet};
 
-use super::steps::{Lowering, Relation, WEIGHT, WEIGHT_TYPE, var_name};
+use super::build::{column, join, same};
+use super::steps::{Lowered, Lowering, WEIGHT, WEIGHT_TYPE, var_name};
 use crate::plan::Fill;
-use crate::query::{Atom, ColumnId, Query, TableId, VarSet};
-
-/// The column `name` of a plan that has been given a name of its own.
-pub fn column(plan: &LogicalPlan, name: &str) -> Expr {
-    let qualifier = plan.schema().iter().find(|(_, field)| field.name() == name).and_then(|(qualifier, _)| qualifier);
-    Expr::Column(Column::new(qualifier.cloned(), name))
-}
 
 fn numbered(plan: &LogicalPlan, ColumnId(number): ColumnId) -> Expr {
     column(plan, &format!("c{number}"))
-}
-
-pub fn join(
-    left: LogicalPlan,
-    right: LogicalPlan,
-    kind: JoinType,
-    on: Vec<(Expr, Expr)>,
-    null_equal: bool,
-) -> Result<LogicalPlan> {
-    let nulls = if null_equal { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing };
-    let filter = (on.is_empty() && kind != JoinType::Inner).then(|| lit(true));
-    Join::try_new(Arc::new(left), Arc::new(right), on, filter, kind, JoinConstraint::On, nulls, false)
-        .map(LogicalPlan::Join)
 }
 
 impl Lowering<'_> {
@@ -72,7 +50,7 @@ impl Lowering<'_> {
     }
 
     /// The projection of an atom on `vars`. Its rows are distinct, with weights if `weighted`.
-    pub fn atom(&mut self, query: &Query, atom: &Atom, vars: VarSet, weighted: bool) -> Result<Relation> {
+    pub fn atom(&mut self, query: &Query, atom: &Atom, vars: VarSet, weighted: bool) -> Result<Lowered> {
         let table = self.table(atom.table)?;
         let first = |var| atom.terms.iter().find(|term| term.var == var).map(|term| numbered(&table, term.column));
         let mut conditions = vec![];
@@ -92,10 +70,6 @@ impl Lowering<'_> {
             plan = plan.filter(condition)?;
         }
         let rows = self.name("atom", plan.project(columns)?.build()?)?;
-        self.eliminate(Relation { plan: rows, vars, weighted }, vars, !weighted)
+        self.eliminate(Lowered { plan: rows, vars, weighted }, vars, !weighted)
     }
-}
-
-pub fn same(left: Expr, right: Expr) -> Expr {
-    binary_expr(left, Operator::IsNotDistinctFrom, right)
 }

@@ -7,7 +7,7 @@ use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::Rule;
+pub type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
 #[derive(Debug)]
 pub struct Conditional {

@@ -1,5 +1,6 @@
 //! Generated tables, written once as Parquet and reused by later runs.
 
+mod generated;
 mod music;
 mod tpch;
 
@@ -13,15 +14,13 @@ use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
 
-use crate::progress;
+use self::generated::Generated;
+use crate::{paths, progress};
 
 /// Part of each directory's name. Raise it with any change to what is generated, so that old files are not reused.
 const VERSION: u32 = 1;
 /// Small enough that the larger tables can be scanned in parallel, and pruned.
 const ROW_GROUP_ROWS: usize = 128 * 1024;
-
-/// A table's name and rows.
-type Table = (&'static str, Box<dyn RecordBatchReader>);
 
 /// A directory with one Parquet file for each table.
 pub struct Dataset {
@@ -38,8 +37,8 @@ impl Dataset {
         Self::cached(&format!("tpch-{scale}"), || Ok(tpch::tables(scale)))
     }
 
-    fn cached(name: &str, generate: impl FnOnce() -> Result<Vec<Table>>) -> Result<Self> {
-        let parent = crate::directory().join("data");
+    fn cached(name: &str, generate: impl FnOnce() -> Result<Vec<Generated>>) -> Result<Self> {
+        let parent = paths::directory().join("data");
         let directory = parent.join(format!("{name}-v{VERSION}"));
         if !directory.exists() {
             progress::note(&format!("Generating {name}"));

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, RecordBatchIterator, StringArray};
 use datafusion::error::Result;
 use fastrand::Rng;
+use sharpcq_core::skew::Keys;
 
-use super::Table;
-use crate::skew::Keys;
+use super::generated::Generated;
 
 const SEED: u64 = 1;
 /// The most moods of one track or playlist.
 const MOODS_EACH: usize = 3;
 
-pub fn tables(scale: f64) -> Result<Vec<Table>> {
+pub fn tables(scale: f64) -> Result<Vec<Generated>> {
     let rng = &mut Rng::with_seed(SEED);
     let rows = |at_scale_1: usize| (at_scale_1 as f64 * scale).round() as usize;
     let [listeners, tracks, artists] = [50_000, 40_000, 3_000].map(|count| Keys::new(rows(count), rng));
@@ -67,7 +67,7 @@ pub fn tables(scale: f64) -> Result<Vec<Table>> {
     tables.into_iter().map(|(name, columns)| table(name, columns)).collect()
 }
 
-fn table(name: &'static str, columns: Vec<(&str, ArrayRef)>) -> Result<Table> {
+fn table(name: &'static str, columns: Vec<(&str, ArrayRef)>) -> Result<Generated> {
     let batch = RecordBatch::try_from_iter(columns)?;
     let schema = batch.schema();
     Ok((name, Box::new(RecordBatchIterator::new([Ok(batch)], schema))))

@@ -10,12 +10,12 @@ use tpchgen_arrow::{
     CustomerArrow, LineItemArrow, NationArrow, OrderArrow, PartArrow, PartSuppArrow, RegionArrow, SupplierArrow,
 };
 
-use super::Table;
+use super::generated::Generated;
 
 /// Comments are cut from a pool of text. The standard one has 300 MB, and takes far longer to make than small tables.
 const SMALL_TEXT_POOL: i32 = 1 << 20;
 
-pub fn tables(scale: f64) -> Vec<Table> {
+pub fn tables(scale: f64) -> Vec<Generated> {
     let words = Distributions::static_default();
     let text: &TextPool = match scale {
         ..1.0 => Box::leak(Box::new(TextPool::new(SMALL_TEXT_POOL, words))),

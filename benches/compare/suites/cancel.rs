@@ -9,12 +9,13 @@ use datafusion::execution::memory_pool::{MemoryPool, human_readable_size};
 use futures::TryStreamExt;
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_compare::time;
 
 use crate::data::Dataset;
 use crate::measure::{Session, median};
 use crate::options::Options;
 use crate::progress;
-use crate::report::{Report, time};
+use crate::report::Report;
 
 const SCALE: f64 = 4.0;
 /// The milliseconds after which the stream is dropped, so as to meet loading, indexing and counting.

@@ -13,11 +13,12 @@ use datafusion::prelude::SessionContext;
 use datafusion_sharpcq::SharpCqContextExt;
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_compare::time;
 
 use crate::measure::{is_rewritten, median};
 use crate::options::Options;
 use crate::progress;
-use crate::report::{Report, time};
+use crate::report::Report;
 
 /// A statement is planned this often, or until its time is up.
 const ROUNDS: usize = 1001;

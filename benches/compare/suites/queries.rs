@@ -8,12 +8,11 @@ use datafusion::error::Result;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_compare::{Comparison, Effort, Query, compare, table};
 
-use super::NAIVE_MEMORY;
-use crate::compare::{self, Comparison, Limits, Query};
 use crate::data::Dataset;
 use crate::measure::Session;
-use crate::options::Options;
+use crate::options::{NAIVE_MEMORY, Options};
 use crate::report::Report;
 use crate::workload::{self, Kind};
 use crate::{chart, progress};
@@ -21,8 +20,8 @@ use crate::{chart, progress};
 const RUNS: usize = 3;
 /// A scale at which every naive plan finishes.
 const SAMPLE_SCALE: f64 = 0.01;
-const SAMPLE_LIMITS: Limits =
-    Limits { runs: NonZeroUsize::MIN, naive_time: Duration::from_secs(60), naive_memory: NAIVE_MEMORY };
+const SAMPLE_LIMITS: Effort =
+    Effort { runs: NonZeroUsize::MIN, naive_time: Duration::from_secs(60), naive_memory: NAIVE_MEMORY };
 
 #[derive(Serialize)]
 struct Row<'a> {
@@ -38,16 +37,16 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     }
     let (full, sample) = (both(options.scale(1.0)).await?, both(SAMPLE_SCALE).await?);
     let runs = NonZeroUsize::new(options.runs(RUNS)).unwrap_or(NonZeroUsize::MIN);
-    let limits = Limits { runs, naive_time: options.time_limit, naive_memory: NAIVE_MEMORY };
+    let limits = Effort { runs, naive_time: options.time_limit, naive_memory: NAIVE_MEMORY };
 
     let mut comparisons = vec![];
     for (index, case) in cases.iter().enumerate() {
         progress::item(index, cases.len(), case.name);
         let query = Query { name: case.name, sql: case.sql, naive_sql: case.sql };
         let announce = |step: &str| progress::step(index, cases.len(), step);
-        let comparison = compare::compare(full.each_ref(), &query, &limits, announce).await?;
+        let comparison = compare(full.each_ref(), &query, &limits, announce).await?;
         if !comparison.answers_checked
-            && !compare::compare(sample.each_ref(), &query, &SAMPLE_LIMITS, announce).await?.answers_checked
+            && !compare(sample.each_ref(), &query, &SAMPLE_LIMITS, announce).await?.answers_checked
         {
             return exec_err!("{}: the naive plan does not finish even at scale {SAMPLE_SCALE}", case.name);
         }
@@ -56,7 +55,7 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
 
     let labelled = cases.iter().map(|case| case.kind).zip(&comparisons).collect_vec();
     let rows = labelled.iter().map(|&(kind, comparison)| Row { kind, comparison }).collect_vec();
-    let mut report = Report::with_table(&rows, compare::table(&comparisons)?)?;
+    let mut report = Report::with_table(&rows, table(&comparisons)?)?;
     report.chart = Some(chart::svg(&labelled));
     let means = rows.chunk_by(|a, b| a.kind == b.kind).map(mean_speedup).join(", ");
     report.notes.push(format!("Geometric mean of the speed-ups: {means}."));

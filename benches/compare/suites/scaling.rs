@@ -4,12 +4,13 @@ use datafusion::error::Result;
 use datafusion::execution::memory_pool::human_readable_size;
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_compare::time;
 
 use crate::data::Dataset;
 use crate::measure::{Figures, Session, by_turns};
 use crate::options::Options;
 use crate::progress;
-use crate::report::{Report, time};
+use crate::report::Report;
 use crate::workload::{ACTIVITY_TRIPLES, Case, FOLLOW_CHAINS, FOLLOWS_NEAR_A_LIKE, PLAY_LIKE_PAIRS};
 
 const RUNS: usize = 15;

@@ -5,12 +5,13 @@ use datafusion::error::Result;
 use datafusion::prelude::SessionConfig;
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_compare::time;
 
 use crate::data::Dataset;
 use crate::measure::{Figures, Session, by_turns};
 use crate::options::Options;
 use crate::progress;
-use crate::report::{Report, time};
+use crate::report::Report;
 use crate::workload::{self, Kind};
 
 const RUNS: usize = 15;

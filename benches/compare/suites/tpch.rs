@@ -8,19 +8,19 @@ use datafusion::error::Result;
 use datafusion::prelude::SessionConfig;
 use itertools::Itertools;
 use serde::Serialize;
+use sharpcq_compare::time;
+use sharpcq_compare::{Effort, Query, compare};
 
-use super::NAIVE_MEMORY;
-use crate::compare::{Limits, Query, compare};
 use crate::data::Dataset;
 use crate::measure::{Figures, Session, by_turns, is_rewritten};
-use crate::options::Options;
+use crate::options::{NAIVE_MEMORY, Options};
 use crate::progress;
-use crate::report::{Report, time, yes_or_no};
+use crate::report::{Report, yes_or_no};
 
 const RUNS: usize = 15;
 /// For the run of each plan that compares the results, and warms the caches.
-const CHECK: Limits =
-    Limits { runs: NonZeroUsize::MIN, naive_time: Duration::from_secs(120), naive_memory: NAIVE_MEMORY };
+const CHECK: Effort =
+    Effort { runs: NonZeroUsize::MIN, naive_time: Duration::from_secs(120), naive_memory: NAIVE_MEMORY };
 
 /// The values of each query's placeholders `:1`, `:2`, …: those that TPC-H gives for validation.
 const PARAMETERS: [&[&str]; 22] = [

@@ -29,8 +29,9 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 use url::Url;
 
+use super::network::{PING_INTERVAL, PING_TIMEOUT};
+use super::settings;
 use super::token::{self, Token};
-use super::{PING_INTERVAL, PING_TIMEOUT, settings};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Far above the window of one stream, so that streams that are not being read cannot hold up the others.

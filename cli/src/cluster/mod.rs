@@ -4,26 +4,21 @@
 //! the [`token`] that guards it, and the [`links`] through which the shell and the workers call each other.
 
 mod links;
+mod network;
 mod settings;
 mod token;
 pub mod worker;
-
-use std::time::Duration;
 
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{DistributedExt, WorkerResolver};
 use datafusion_sharpcq::SharpCqClusterExt;
-use tokio::runtime::{self, Handle};
 use url::Url;
 
 use self::links::Links;
+use self::network::start_network;
 use self::token::Token;
 use crate::files;
-
-/// Both ends of a connection ping this often, and give the other up when it has been silent for the timeout.
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-const PING_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// Switches the extension on, and has the session run its plans on `workers`.
 pub fn coordinate(builder: SessionStateBuilder, workers: &[Url]) -> Result<SessionStateBuilder> {
@@ -40,10 +35,4 @@ impl WorkerResolver for Workers {
     fn get_urls(&self) -> Result<Vec<Url>> {
         Ok(self.0.clone())
     }
-}
-
-/// Starts threads that serve connections and nothing else, so that a process busy with a query still answers pings.
-fn start_network() -> Result<Handle> {
-    let runtime = runtime::Builder::new_multi_thread().worker_threads(2).thread_name("network").enable_all().build()?;
-    Ok(Box::leak(Box::new(runtime)).handle().clone())
 }

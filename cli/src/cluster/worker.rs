@@ -23,10 +23,11 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
 use super::links::Links;
+use super::network::{PING_INTERVAL, PING_TIMEOUT, start_network};
+use super::settings;
 use super::token::{self, Token};
-use super::{PING_INTERVAL, PING_TIMEOUT, settings, start_network};
 use crate::args::WorkerArgs;
-use crate::session;
+use crate::resources;
 
 /// How often the tasks of ended queries are released.
 const SWEEP: Duration = Duration::from_millis(500);
@@ -49,7 +50,7 @@ pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
         let builder = builder.with_sharpcq_worker().with_distributed_channel_resolver(links.clone());
         future::ready(applied.map(|()| builder.build()))
     });
-    let worker = worker.with_runtime_env(session::runtime(&args.resources).build_arc()?);
+    let worker = worker.with_runtime_env(resources::runtime(&args.resources).build_arc()?);
     tokio::spawn(release_ended_tasks(worker.clone()));
     let gate = Gate { service: worker.into_worker_server(), token, compute: Handle::current() };
 

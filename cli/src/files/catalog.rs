@@ -14,11 +14,11 @@ use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 use itertools::Itertools;
 
+use super::examine::{examine, table_name};
+use super::input_file::{Copies, InputFile};
 use super::options::{ReadOptions, split_location};
 use super::problem::{self, Problem};
-use super::source::{Copies, Source};
 use super::table::with_plain_names;
-use super::{examine, table_name};
 use crate::progress;
 
 pub struct FileSchema {
@@ -121,7 +121,7 @@ impl FileSchema {
         let work = {
             let (path, copies, wanted, state) =
                 (path.to_owned(), self.copies.clone(), Arc::downgrade(&wanted), state.clone());
-            move || examine(&Source::open(&path, copies, wanted)?, &options, &state)
+            move || examine(&InputFile::open(&path, copies, wanted)?, &options, &state)
         };
         let readable = tokio::task::spawn_blocking(work).await.map_err(Problem::new)??;
         for line in &readable.report {

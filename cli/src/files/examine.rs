@@ -1,18 +1,4 @@
-//! Local files as tables.
-//!
-//! The [`catalog`] resolves a table name to a path. [`examine`] tells the format from the file's content and, for text,
-//! reads the file once to learn its layout and types. The result is always a file that DataFusion's own readers stream:
-//! the user's, or, where they would misread it, a tidy temporary copy. [`table`] makes that the table.
-
-mod catalog;
-mod delimited;
-pub mod encoding;
-mod json;
-mod names;
-mod options;
-mod problem;
-mod source;
-mod table;
+//! Tells a file's format from its content and its name.
 
 use std::io;
 use std::path::Path;
@@ -24,12 +10,11 @@ use datafusion::datasource::file_format::avro::AvroFormat;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::execution::SessionState;
 
-pub use self::catalog::FileSchema;
-pub use self::options::ReadOptions;
-use self::problem::{Problem, Result};
-use self::source::Source;
-pub use self::source::is_copy;
-use self::table::Readable;
+use super::input_file::InputFile;
+use super::options::ReadOptions;
+use super::problem::{Problem, Result};
+use super::table::Readable;
+use super::{delimited, json};
 
 const JSON_EXTENSIONS: [&str; 3] = ["json", "jsonl", "ndjson"];
 const DELIMITED_EXTENSIONS: [&str; 7] = ["csv", "tsv", "tab", "psv", "txt", "dat", "edges"];
@@ -37,8 +22,8 @@ const BINARY_EXTENSIONS: [&str; 7] = ["parquet", "pq", "arrow", "arrows", "feath
 const COMPRESSED_EXTENSIONS: [&str; 5] = ["gz", "bz2", "xz", "zst", "zstd"];
 
 /// Works out how to read a file. This blocks, for as long as it takes to read a text file to its end.
-fn examine(source: &Source, options: &ReadOptions, state: &SessionState) -> Result<Readable> {
-    let head = source.head()?;
+pub fn examine(input: &InputFile, options: &ReadOptions, state: &SessionState) -> Result<Readable> {
+    let head = input.head()?;
     let format: Arc<dyn FileFormat> = match head.as_slice() {
         [] => return Err(Problem::new("the file is empty")),
         [b'P', b'K', 3, 4, ..] => {
@@ -49,24 +34,24 @@ fn examine(source: &Source, options: &ReadOptions, state: &SessionState) -> Resu
         }
         [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => Arc::new(ArrowFormat),
         [b'O', b'b', b'j', 1, ..] => Arc::new(AvroFormat),
-        _ => return examine_text(source, options),
+        _ => return examine_text(input, options),
     };
-    if !source.compression.is_compressed() {
-        return Ok(Readable::new(source.path.clone(), format));
+    if !input.compression.is_compressed() {
+        return Ok(Readable::new(input.path.clone(), format));
     }
     // These formats are read by seeking, which a compressed file does not allow.
-    let (mut file, copy) = source.copies.create()?;
-    io::copy(&mut source.bytes()?, &mut file)?;
+    let (mut file, copy) = input.copies.create()?;
+    io::copy(&mut input.bytes()?, &mut file)?;
     Ok(Readable::new(copy, format))
 }
 
-fn examine_text(source: &Source, options: &ReadOptions) -> Result<Readable> {
-    let extension = stem_and_extension(&source.path).1;
+fn examine_text(input: &InputFile, options: &ReadOptions) -> Result<Readable> {
+    let extension = stem_and_extension(&input.path).1;
     let is_one_of = |extensions: &[&str]| extensions.contains(&extension.as_str());
     if is_one_of(&BINARY_EXTENSIONS) {
         return Err(Problem::new(format!("the content is not that of a .{extension} file")));
     }
-    let text = source.text(options.encoding)?;
+    let text = input.text(options.encoding)?;
     let sample = text.sample()?;
     if is_one_of(&JSON_EXTENSIONS) || (!is_one_of(&DELIMITED_EXTENSIONS) && sample.trim_start().starts_with('{')) {
         json::examine(&text)
@@ -87,7 +72,7 @@ fn stem_and_extension(path: &Path) -> (String, String) {
 }
 
 /// The table that `--data` makes of a file, or `None` if the file does not look like data.
-fn table_name(path: &Path) -> Option<String> {
+pub fn table_name(path: &Path) -> Option<String> {
     let (stem, extension) = stem_and_extension(path);
     let known =
         [&JSON_EXTENSIONS[..], &DELIMITED_EXTENSIONS, &BINARY_EXTENSIONS].concat().contains(&extension.as_str());

@@ -40,7 +40,7 @@ impl Copies {
     }
 }
 
-pub struct Source {
+pub struct InputFile {
     pub path: PathBuf,
     pub compression: FileCompressionType,
     pub copies: Arc<Copies>,
@@ -48,7 +48,7 @@ pub struct Source {
     wanted: Weak<()>,
 }
 
-impl Source {
+impl InputFile {
     pub fn open(path: &Path, copies: Arc<Copies>, wanted: Weak<()>) -> Result<Self> {
         let mut source = Self { path: path.to_owned(), compression: FileCompressionType::UNCOMPRESSED, copies, wanted };
         if !path.is_file() {
@@ -107,7 +107,7 @@ impl Read for Watched {
 
 /// A source whose encoding is known.
 pub struct Text<'a> {
-    pub source: &'a Source,
+    pub source: &'a InputFile,
     encoding: &'static Encoding,
     /// Whether it starts with a byte-order mark.
     marked: bool,

@@ -12,8 +12,8 @@ use datafusion::datasource::file_format::json::JsonFormat;
 use itertools::Itertools;
 use serde_json::{Deserializer, Value};
 
+use super::input_file::Text;
 use super::problem::{Problem, Result};
-use super::source::Text;
 use super::table::Readable;
 
 pub fn examine(text: &Text) -> Result<Readable> {

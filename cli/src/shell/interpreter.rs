@@ -1,95 +1,40 @@
-//! The shell: takes statements from the prompt, from scripts and from `-c`, and runs them one by one.
+//! Runs the statements and the backslash commands of a script.
 
-mod prompt;
-mod script;
-mod spelling;
-mod split;
-mod statement;
-
-use std::env;
-use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
-use std::sync::Arc;
+use std::path::Path;
 
 use datafusion::common::plan_datafusion_err;
 use datafusion::config::Dialect;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion_cli::command::{Command, OutputFormat};
-use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
+use datafusion_cli::object_storage::is_stdin_location;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
-use self::script::Script;
-pub use self::spelling::plannable;
-use self::split::{Input, Splitter};
-use crate::args::ShellArgs;
-use crate::interrupt;
+use super::script::Script;
+use super::split::{Input, Splitter};
+use super::statement;
 use crate::session::Session;
 
 /// How deep `\i` may nest, which stops a script that includes itself.
 const MAX_INCLUDE_DEPTH: usize = 16;
 
-pub async fn run(args: ShellArgs) -> Result<ExitCode> {
-    let reads_stdin = args.command.is_empty() && args.file.is_empty();
-    let interactive = reads_stdin && io::stdin().is_terminal();
-    let scripts = async {
-        let session = Session::new(&args.session, &args.workers).await?;
-        session.object_stores.set_instrument_mode(args.object_store_profiling);
-        if reads_stdin || args.file.iter().any(|path| is_stdin(path)) {
-            session.ctx.state_ref().write().config_mut().set_extension(Arc::new(StdinCarriesCommands));
-        }
-        let print = PrintOptions {
-            format: args.format,
-            quiet: args.quiet,
-            maxrows: args.maxrows,
-            color: args.color,
-            instrumented_registry: session.object_stores.clone(),
-        };
-        let mut shell = Shell::new(session, print);
-
-        let startup = args.rc.clone().unwrap_or_else(|| default_rc().filter(|_| reads_stdin).into_iter().collect());
-        for path in startup.iter().chain(&args.file) {
-            shell.run_file(path).await?;
-        }
-        for command in &args.command {
-            shell.run_script(Script::from_text(command)).await?;
-        }
-        if reads_stdin && !interactive {
-            shell.run_script(Script::from_stdin()).await?;
-        }
-        Ok::<_, DataFusionError>(shell)
-    };
-    let Some(mut shell) = interrupt::cancellable(scripts).await.transpose()? else {
-        return Ok(ExitCode::from(interrupt::EXIT_STATUS));
-    };
-    if interactive {
-        prompt::run(&mut shell).await?;
-    }
-    Ok(if shell.failed && !interactive { ExitCode::FAILURE } else { ExitCode::SUCCESS })
-}
-
-fn default_rc() -> Option<PathBuf> {
-    env::home_dir().map(|home| home.join(".datafusionrc")).filter(|path| path.exists())
-}
-
-fn is_stdin(path: &Path) -> bool {
+pub fn is_stdin(path: &Path) -> bool {
     path.to_str().is_some_and(is_stdin_location)
 }
 
 pub struct Shell {
     pub session: Session,
-    print: PrintOptions,
+    pub(super) print: PrintOptions,
     /// Whether results are thrown away instead of printed.
     silent: bool,
     /// Whether any statement has failed.
     pub failed: bool,
-    quit: bool,
-    include_depth: usize,
+    pub(super) quit: bool,
+    pub(super) include_depth: usize,
 }
 
 impl Shell {
-    fn new(session: Session, print: PrintOptions) -> Self {
+    pub(super) fn new(session: Session, print: PrintOptions) -> Self {
         Self { session, print, silent: false, failed: false, quit: false, include_depth: 0 }
     }
 
@@ -111,7 +56,7 @@ impl Shell {
 
     /// Runs a script to its end or its `\q`. A failed statement is reported and remembered; the error that this returns
     /// is that of reading the script.
-    async fn run_script(&mut self, mut script: Script) -> Result<()> {
+    pub(super) async fn run_script(&mut self, mut script: Script) -> Result<()> {
         let mut splitter = Splitter::default();
         while !self.quit {
             let Some(line) = script.next_line().await? else {
@@ -163,7 +108,7 @@ impl Shell {
         outcome
     }
 
-    fn dialect(&self) -> Dialect {
+    pub(super) fn dialect(&self) -> Dialect {
         self.session.ctx.state_ref().read().config_options().sql_parser.dialect
     }
 }

@@ -8,7 +8,7 @@ use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
-use super::Shell;
+use super::interpreter::Shell;
 use super::script::Script;
 use crate::interrupt;
 

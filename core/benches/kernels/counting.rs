@@ -1,4 +1,4 @@
-//! The kernels, each reached through `engine::count` with a query whose time it dominates.
+//! The kernels, each reached through `count::count` with a query whose time it dominates.
 //!
 //! Inputs are dense codes already, and there is one thread. Columns cache their indexes, so each iteration gets new
 //! ones and the time includes building them.
@@ -9,12 +9,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use criterion::{BatchSize, Criterion, SamplingMode, Throughput};
 use fastrand::Rng;
-
-use crate::LIMITS;
-use crate::engine::{self, Buffer, Chunk, Column, Context, Count, Host, Input, Method, NULL, Options, Relation};
-use crate::query::examples::parse;
-use crate::query::{Query, Role};
-use crate::skew::Keys;
+use sharpcq_core::count::{self, Input, Options, PlanKind};
+use sharpcq_core::data::{Buffer, Chunk, Column, Context, Count, NULL, Nulls, Relation, Unlimited};
+use sharpcq_core::decompose::Limits;
+use sharpcq_core::query::examples::parse;
+use sharpcq_core::query::{Query, Role};
+use sharpcq_core::skew::Keys;
 
 /// A debug build only checks that the benchmarks run.
 const SHRINK: usize = if cfg!(debug_assertions) { 100 } else { 1 };
@@ -81,7 +81,7 @@ fn grouped_by_first(mut query: Query) -> Query {
 fn relations(cx: &Context, query: &Query, tables: &Tables) -> Vec<Relation> {
     let encode = |(keys, count): &Values| {
         let codes = Buffer::collect(cx, keys.iter().map(|key| NULL + 1 + key)).expect("memory is unlimited");
-        Column::new(codes, count + 1, false)
+        Column::new(codes, count + 1, Nulls::Absent)
     };
     let mut encoded = HashMap::new();
     let relations = query.atoms.iter().map(|atom| {
@@ -100,29 +100,15 @@ fn count(cx: &Context, query: &Query, tables: &[Relation]) -> u64 {
         tables,
         weights: vec![],
         evaluator: &|_, _, _| unreachable!("the queries have no predicates"),
-        options: Options { method: Method::Cheapest, limits: LIMITS },
+        options: Options { kind: PlanKind::Cheapest, limits: Limits::DEFAULT },
     };
     let answers = AtomicU64::new(0);
     let sink = |chunk: &Chunk<Count>| {
         answers.fetch_add(chunk.weights.iter().map(|count| count.0).sum(), Ordering::Relaxed);
         Ok(())
     };
-    engine::count(cx, &input, &sink).expect("nothing limits or cancels the count");
+    count::count(cx, &input, &sink).expect("nothing limits or cancels the count");
     let answers = answers.into_inner();
     assert!(answers > 0, "a query without answers would not reach its kernel");
     answers
-}
-
-struct Unlimited;
-
-impl Host for Unlimited {
-    fn reserve(&self, _bytes: usize) -> engine::Result<()> {
-        Ok(())
-    }
-
-    fn release(&self, _bytes: usize) {}
-
-    fn is_cancelled(&self) -> bool {
-        false
-    }
 }

@@ -5,11 +5,9 @@ use std::hint::black_box;
 
 use criterion::Criterion;
 use itertools::Itertools;
-
-use crate::LIMITS;
-use crate::decompose::{self, Degree, Statistics};
-use crate::query::examples::{biclique, comb, ladder, parse, q0, q1};
-use crate::query::{Budget, Query};
+use sharpcq_core::decompose::{self, Degree, Limits, Statistics};
+use sharpcq_core::query::examples::{biclique, comb, ladder, parse, q0, q1};
+use sharpcq_core::query::{Budget, Query};
 
 const ATOMS: usize = 64;
 /// As many steps as the recogniser allows.
@@ -37,12 +35,12 @@ pub fn benchmarks(criterion: &mut Criterion) {
         let graph = query.hypergraph();
         let statistics = Statistics::uniform(&graph);
         criterion.bench_function(&format!("planner/structural/{name}"), |bencher| {
-            bencher.iter(|| decompose::structural(black_box(&graph), &statistics, LIMITS));
+            bencher.iter(|| decompose::structural(black_box(&graph), &statistics, Limits::DEFAULT));
         });
         if !graph.free().is_empty() {
             criterion.bench_function(&format!("planner/hybrid/{name}"), |bencher| {
                 let measure = |_, _, _| Ok::<_, Infallible>(DEGREE);
-                bencher.iter(|| decompose::hybrid(black_box(&graph), &statistics, LIMITS, measure));
+                bencher.iter(|| decompose::hybrid(black_box(&graph), &statistics, Limits::DEFAULT, measure));
             });
         }
     }

@@ -2,11 +2,13 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::count::{Solver, statistics};
-use super::evaluate::{Environment, Problem};
-use super::factor::{Factor, Weights};
-use super::{Chunk, Context, Count, Input, Method, Options, Result, reduce};
-use crate::decompose::{self, Decomposition, HybridWidth};
+use super::reduce;
+use super::reduce::Effort;
+use super::solve::{Input, Options, PlanKind, Solver, statistics};
+use crate::data::{Chunk, Context, Count, Factor, Result, Weights};
+use crate::decompose;
+use crate::decompose::{Decomposition, HybridWidth};
+use crate::eval::{Environment, Problem};
 use crate::query::{AtomId, VarSet};
 
 /// The dearest join whose degree is measured, in bindings tried.
@@ -29,8 +31,8 @@ pub fn analyze(cx: &Context, input: &Input<Count>) -> Result<Analysis> {
     let (mut plan, promoted) = hybrid.map_or((plan, determined), |hybrid| (hybrid.plan, hybrid.promoted | determined));
     plan.decomposition.keep_atoms(input.tables.len());
 
-    reduce::reduce(cx, &mut problem.factors, true)?;
-    let solver = Solver { env, options: Options { method: Method::Cheapest, ..input.options } };
+    reduce::reduce(cx, &mut problem.factors, Effort::Thorough)?;
+    let solver = Solver { env, options: Options { kind: PlanKind::Cheapest, ..input.options } };
     let mut failure = None;
     let mut measure = |view: &[AtomId], from, to| {
         degree(&solver, &problem, view, from, to).unwrap_or_else(|error| {

@@ -1,14 +1,11 @@
 //! Degrees, measured on the data.
 
-use itertools::izip;
-
-use super::reduce::VECTOR;
-use super::{Buffer, Context, Relation, Result};
+use crate::data::{Buffer, Context, Relation, Result, is_function};
 use crate::decompose::Degree;
 use crate::query::{VarId, VarSet};
 
 /// Whether rows that agree on `key` agree on `var`. The answer is exact: a count will rely on it.
-pub(super) fn fixes(cx: &Context, relation: &Relation, key: VarSet, var: VarId) -> Result<bool> {
+pub fn fixes(cx: &Context, relation: &Relation, key: VarSet, var: VarId) -> Result<bool> {
     for column in key.iter().map(|var| relation.column(var)) {
         if column.is_unique(cx)? {
             return Ok(true);
@@ -31,44 +28,8 @@ pub(super) fn fixes(cx: &Context, relation: &Relation, key: VarSet, var: VarId) 
         || is_function(cx, trie.len(), &values.codes, |row| trie.find(|level| keys[level][row]).unwrap_or_default())?)
 }
 
-/// The number of runs of equal keys, unless the value changes within one.
-pub(super) fn changes_with(cx: &Context, keys: &[u32], values: &[u32]) -> Result<Option<usize>> {
-    let mut runs = keys.len().min(1);
-    for start in (1..keys.len()).step_by(VECTOR) {
-        cx.check()?;
-        let (rows, before) = (start..keys.len().min(start + VECTOR), start - 1..);
-        let (mut changes, mut breaks) = (0u32, 0u32);
-        for (key, last_key, value, last_value) in
-            izip!(&keys[rows.clone()], &keys[before.clone()], &values[rows], &values[before])
-        {
-            changes += u32::from(key != last_key);
-            breaks |= u32::from((key == last_key) & (value != last_value));
-        }
-        if breaks > 0 {
-            return Ok(None);
-        }
-        runs += changes as usize;
-    }
-    Ok(Some(runs))
-}
-
-pub(super) fn is_function(cx: &Context, keys: usize, values: &[u32], key: impl Fn(usize) -> usize) -> Result<bool> {
-    // Each key's value plus one, or zero until it is seen.
-    let mut buffer = Buffer::filled(cx, keys, 0u32)?;
-    let (seen, mut holds) = (&mut buffer[..], true);
-    cx.strides(0..values.len(), |mut rows| {
-        holds = holds
-            && rows.all(|row| {
-                let (seen, value) = (&mut seen[key(row)], values[row] + 1);
-                *seen == value || std::mem::replace(seen, value) == 0
-            });
-        Ok(())
-    })?;
-    Ok(holds)
-}
-
 /// An upper bound on the degree of `var` given `key`, from the rows per value of the key's most selective variable.
-pub(super) fn measure(cx: &Context, relation: &Relation, key: VarSet, var: VarId) -> Result<Degree> {
+pub fn measure(cx: &Context, relation: &Relation, key: VarSet, var: VarId) -> Result<Degree> {
     let witnesses = relation.column(var).distinct(cx)?.max(1);
     let columns = key.iter().map(|var| relation.column(var)).map(|column| Ok((column.distinct(cx)?, column)));
     let Some((keys, column)) = columns.collect::<Result<Vec<_>>>()?.into_iter().max_by_key(|(distinct, _)| *distinct)

@@ -5,9 +5,8 @@
 
 use std::cmp::Reverse;
 
-use super::evaluate::Problem;
-use super::factor::{Factor, Rows, Weights};
-use super::{Buffer, Context, Relation, Result, Weight};
+use crate::data::{Buffer, Context, Factor, Relation, Result, Rows, Weight, Weights};
+use crate::eval::Problem;
 use crate::query::{VarId, VarSet};
 
 /// The fewest rows for each value of a column at which splitting on it is worth trying.
@@ -16,7 +15,7 @@ const REPEATS: usize = 4;
 const CANDIDATES: usize = 2;
 
 /// Splits the factors that repay it. The part with the dependency becomes a new factor, after all others.
-pub(super) fn normalize<W: Weight>(cx: &Context, problem: &mut Problem<W>) -> Result<()> {
+pub fn normalize<W: Weight>(cx: &Context, problem: &mut Problem<W>) -> Result<()> {
     for position in 0..problem.factors.len() {
         let Factor::Rows(rows) = problem.factors[position].clone() else { continue };
         let Some((key, fixed)) = dependency(cx, &rows.relation)? else { continue };

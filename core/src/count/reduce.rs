@@ -2,33 +2,17 @@
 
 use std::sync::Arc;
 
-use super::factor::{Factor, Rows, Weights};
-use super::{BitSet, Buffer, Context, NULL, Relation, Result, Weight};
+use crate::data::{BitSet, Buffer, Context, Factor, NULL, Relation, Result, Rows, VECTOR, Weight, Weights, select};
 use crate::query::{MAX_VARIABLES, VarSet};
 
 /// Rounds of semi-joins. Each sweeps all atoms; later ones rarely remove enough to repay their cost.
 const ROUNDS: usize = 4;
 /// A relation is copied only if at most this share of its rows is left, since a copy no longer shares its indexes.
 const WORTH_COPYING: f64 = 0.6;
-/// The rows that a filter sees at once: few enough for their numbers to stay in the first-level cache.
-pub(super) const VECTOR: usize = 2048;
-
-/// The numbers of the rows below `len` that `filter` retains. It is given them a vector at a time.
-pub(super) fn select(cx: &Context, len: usize, filter: impl Fn(&mut Buffer<u32>)) -> Result<Buffer<u32>> {
-    let (mut selected, mut rows) = (Buffer::new(cx), Buffer::new(cx));
-    for start in (0..len).step_by(VECTOR) {
-        cx.check()?;
-        rows.clear();
-        rows.extend(start as u32..len.min(start + VECTOR) as u32)?;
-        filter(&mut rows);
-        selected.extend_from_slice(&rows)?;
-    }
-    Ok(selected)
-}
 
 /// For each table, the variables of `not_null` whose NULLs it must lose. One table for each variable is enough: the
 /// NULLs of the others then join with nothing.
-pub(super) fn null_filters(tables: &[Relation], not_null: VarSet) -> Vec<VarSet> {
+pub fn null_filters(tables: &[Relation], not_null: VarSet) -> Vec<VarSet> {
     let mut filters = vec![VarSet::EMPTY; tables.len()];
     for var in not_null.iter() {
         let holders = tables.iter().zip(&mut filters).filter(|(table, _)| table.vars().contains(var));
@@ -41,7 +25,7 @@ pub(super) fn null_filters(tables: &[Relation], not_null: VarSet) -> Vec<VarSet>
 
 /// An atom's relation over `kept`, with the rows in which no variable of `not_null` is NULL and the columns of a
 /// repeated variable agree.
-pub(super) fn bind(cx: &Context, table: &Relation, not_null: VarSet, kept: VarSet) -> Result<Relation> {
+pub fn bind(cx: &Context, table: &Relation, not_null: VarSet, kept: VarSet) -> Result<Relation> {
     let nullable = table.columns.iter().filter(|(var, column)| column.nullable && not_null.contains(*var));
     let nullable: Vec<&[u32]> = nullable.map(|(_, column)| &column.codes[..]).collect();
     let repeats = table.columns.iter().filter(|(var, column)| !Arc::ptr_eq(column, table.column(*var)));
@@ -57,11 +41,17 @@ pub(super) fn bind(cx: &Context, table: &Relation, not_null: VarSet, kept: VarSe
     if rows.len() == table.len { Ok(relation) } else { relation.gather(cx, &rows, not_null) }
 }
 
-/// Semi-joins the factors with each other on single variables, and answers whether that removed rows. A
-/// `thorough` reduction also removes rows that are too few to repay it.
-pub(super) fn reduce<W: Weight>(cx: &Context, factors: &mut [Factor<W>], thorough: bool) -> Result<bool> {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effort {
+    Quick,
+    /// Also removes rows that are too few to repay it.
+    Thorough,
+}
+
+/// Semi-joins the factors with each other on single variables, and answers whether that removed rows.
+pub fn reduce<W: Weight>(cx: &Context, factors: &mut [Factor<W>], effort: Effort) -> Result<bool> {
     let _span = tracing::debug_span!("reduce").entered();
-    for round in 0..if thorough { ROUNDS + factors.len() } else { ROUNDS } {
+    for round in 0..if effort == Effort::Thorough { ROUNDS + factors.len() } else { ROUNDS } {
         let all = factors.iter().map(|factor| factor.to_rows(cx)).collect::<Result<Vec<_>>>()?;
         let work = all.iter().map(|rows| rows.relation.len as f64).sum::<f64>();
         let columns: Vec<_> = all.iter().flat_map(|rows| &rows.relation.columns).collect();
@@ -73,7 +63,7 @@ pub(super) fn reduce<W: Weight>(cx: &Context, factors: &mut [Factor<W>], thoroug
                 unset => *unset = Some(support.copy(cx)?),
             }
         }
-        let reduced = cx.map(work / 2.0, all.iter().collect(), |rows| restrict(cx, rows, &allowed, thorough))?;
+        let reduced = cx.map(work / 2.0, all.iter().collect(), |rows| restrict(cx, rows, &allowed, effort))?;
         if reduced.iter().all(Option::is_none) {
             return Ok(round > 0);
         }
@@ -91,7 +81,7 @@ fn restrict<W: Weight>(
     cx: &Context,
     rows: &Rows<W>,
     allowed: &[Option<BitSet>],
-    thorough: bool,
+    effort: Effort,
 ) -> Result<Option<Rows<W>>> {
     let Rows { relation, weights, distinct } = rows;
     // NULL can be a hub, on which two relations would join before a third rules it out.
@@ -106,7 +96,7 @@ fn restrict<W: Weight>(
     }
     let passes = |row: usize| filters.iter().all(|(codes, allowed)| allowed.contains(codes[row]));
     let sample = (0..relation.len).step_by(relation.len / 512 + 1);
-    let promising = thorough
+    let promising = effort == Effort::Thorough
         || has_hub
         || relation.len < VECTOR
         || (sample.clone().filter(|&row| passes(row)).count() as f64) < WORTH_COPYING * sample.len() as f64;

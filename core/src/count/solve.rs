@@ -1,17 +1,19 @@
 //! From loaded atoms to weighted groups: reduce, measure, choose a decomposition, and evaluate it.
 
 use std::sync::{Arc, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::evaluate::{Environment, Evaluation, Problem, SharedSink};
-use super::factor::{Factor, Unary, Weights};
-use super::hybrid::Rewriter;
+use super::evaluate::Evaluation;
 use super::normalize::normalize;
-use super::witness::Allowance;
-use super::{Buffer, Context, Evaluator, Relation, Result, Weight, degree, reduce};
-use crate::decompose::{self, Decomposition, Hybrid, Limits, Statistics, Structural};
+use super::reduce::Effort;
+use super::{degree, reduce};
+use crate::data::{Buffer, Context, Factor, Relation, Result, SharedSink, Unary, Weight, Weights};
+use crate::decompose;
+use crate::decompose::{Decomposition, Hybrid, Limits, Statistics, Structural};
+use crate::eval::hybrid::{Allowance, HybridRewriter};
+use crate::eval::{BagReport, Environment, Evaluator, Problem};
 use crate::query::{AtomId, BagId, MAX_VARIABLES, Query, VarId, VarSet};
 
 /// How many times its estimated cost a hybrid plan may take, in rows, before the structural plan takes over. It does
@@ -21,7 +23,7 @@ const OVERRUN: f64 = 2.0;
 const CHEAP: f64 = 8.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Method {
+pub enum PlanKind {
     Cheapest,
     Structural,
     Hybrid,
@@ -29,23 +31,8 @@ pub enum Method {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Options {
-    pub method: Method,
+    pub kind: PlanKind,
     pub limits: Limits,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct BagReport {
-    /// The rows of the bag's message.
-    pub rows: u64,
-    pub time: Duration,
-    /// The memory of its message, tables and indexes.
-    pub bytes: usize,
-}
-
-impl BagReport {
-    pub fn add(&mut self, other: &Self) {
-        *self = Self { rows: self.rows + other.rows, time: self.time + other.time, bytes: self.bytes + other.bytes };
-    }
 }
 
 /// What ran.
@@ -91,7 +78,7 @@ impl<'a, W: Weight> Input<'a, W> {
         let work = self.tables.iter().zip(&filtered).filter(copied).map(|(table, _)| table.len as f64 / 4.0).sum();
         let mut factors = cx.map(work, graph.atom_ids().collect(), |atom| {
             let relation = reduce::bind(cx, &self.tables[atom.0], filtered[atom], graph.atoms[atom])?;
-            Ok(Factor::new(relation, if query.atoms[atom].weighted { Weights::Bag } else { Weights::Set }))
+            Ok(Factor::new(relation, if query.atoms[atom].weighted { Weights::Multiset } else { Weights::Set }))
         })?;
         for (var, weights) in &self.weights {
             factors.push(Factor::Unary {
@@ -105,13 +92,13 @@ impl<'a, W: Weight> Input<'a, W> {
     }
 }
 
-pub(super) struct Solver<'a> {
+pub struct Solver<'a> {
     pub env: &'a Environment<'a>,
     pub options: Options,
 }
 
 /// The best structural plan of a problem, after promoting variables of degree 1.
-struct Planned {
+struct Baseline {
     plan: Structural,
     determined: VarSet,
     /// `None` if the plan is linear, so that nothing was measured.
@@ -121,7 +108,7 @@ struct Planned {
 impl Solver<'_> {
     /// The structural plan, the variables of degree 1 that it promotes, and the plan with witness sets if that is to run.
     pub fn choose<W: Weight>(&self, problem: &mut Problem<W>) -> Result<(Structural, VarSet, Option<Hybrid>)> {
-        let Planned { plan, determined, statistics } = self.plan(problem)?;
+        let Baseline { plan, determined, statistics } = self.plan(problem)?;
         let hybrid = statistics.map(|statistics| self.hybrid(problem, &plan, &statistics)).transpose()?.flatten();
         Ok((plan, determined, hybrid))
     }
@@ -138,8 +125,10 @@ impl Solver<'_> {
         };
 
         let Structural { decomposition, cut_short, .. } = plan;
-        let rewriter = Rewriter {
-            solver: self,
+        let eliminate = |part: Problem<W>| self.message(part);
+        let rewriter = HybridRewriter {
+            env: self.env,
+            eliminate: &eliminate,
             problem: &problem,
             decomposition: &decomposition,
             promoted,
@@ -161,25 +150,25 @@ impl Solver<'_> {
     }
 
     /// Eliminates all but the group variables of a part of a problem, structurally.
-    pub fn message<W: Weight>(&self, mut problem: Problem<W>) -> Result<Factor<W>> {
+    fn message<W: Weight>(&self, mut problem: Problem<W>) -> Result<Factor<W>> {
         let existential = !problem.factors.iter().any(Factor::is_weighted) && problem.hypergraph().counted.is_empty();
-        let root = self.plan_with(&mut problem, false)?.plan.root;
+        let root = self.plan_as(&mut problem, PlanKind::Structural)?.plan.root;
         let mut evaluation = Evaluation { env: self.env, problem: &problem, reports: vec![] };
         evaluation.message(&decompose::Step { existential, ..root })
     }
 
-    fn plan<W: Weight>(&self, problem: &mut Problem<W>) -> Result<Planned> {
-        self.plan_with(problem, self.options.method != Method::Structural)
+    fn plan<W: Weight>(&self, problem: &mut Problem<W>) -> Result<Baseline> {
+        self.plan_as(problem, self.options.kind)
     }
 
     /// Plans with as little measuring as will do. May split and reduce the problem's factors, and make variables of degree 1 free.
-    fn plan_with<W: Weight>(&self, problem: &mut Problem<W>, promote: bool) -> Result<Planned> {
+    fn plan_as<W: Weight>(&self, problem: &mut Problem<W>, kind: PlanKind) -> Result<Baseline> {
         let (cx, graph) = (self.env.cx, problem.hypergraph());
         let rows: Vec<_> = problem.factors.iter().map(|factor| Some(factor.len())).collect();
         let guess = Statistics::from_rows(&graph, &rows);
-        let forced = promote && self.options.method == Method::Hybrid;
+        let (promote, forced) = (kind != PlanKind::Structural, kind == PlanKind::Hybrid);
         if let Some(plan) = decompose::linear(&graph, &guess).filter(|_| !forced) {
-            return Ok(Planned { plan, determined: VarSet::EMPTY, statistics: None });
+            return Ok(Baseline { plan, determined: VarSet::EMPTY, statistics: None });
         }
         let determined = |problem: &Problem<W>| {
             let fixes =
@@ -190,12 +179,12 @@ impl Solver<'_> {
         let mut promoted = determined(problem)?;
         if let Some(plan) = decompose::linear(&graph.promote(promoted), &guess).filter(|_| !forced) {
             problem.counted |= promoted;
-            return Ok(Planned { plan, determined: promoted, statistics: None });
+            return Ok(Baseline { plan, determined: promoted, statistics: None });
         }
         if promote {
             normalize(cx, problem)?;
         }
-        if reduce::reduce(cx, &mut problem.factors, false)? {
+        if reduce::reduce(cx, &mut problem.factors, Effort::Quick)? {
             promoted |= determined(problem)?;
         }
 
@@ -208,15 +197,15 @@ impl Solver<'_> {
             }
         }
         problem.counted |= promoted;
-        Ok(Planned { plan, determined: promoted, statistics: Some(statistics) })
+        Ok(Baseline { plan, determined: promoted, statistics: Some(statistics) })
     }
 
     /// The cost of the structural plan, unless the settings make it a last resort.
     fn to_beat<W: Weight>(&self, problem: &Problem<W>, structural: &Structural) -> f64 {
-        let (Options { method, limits }, graph) = (self.options, problem.hypergraph());
+        let (Options { kind, limits }, graph) = (self.options, problem.hypergraph());
         let too_wide =
             graph.atoms.len() > limits.max_width && structural.decomposition.width(&graph) > limits.max_width;
-        if too_wide || method == Method::Hybrid { f64::INFINITY } else { structural.root.cost() }
+        if too_wide || kind == PlanKind::Hybrid { f64::INFINITY } else { structural.root.cost() }
     }
 
     /// The plan with witness sets, if it is forced or cheaper than `structural`.
@@ -226,9 +215,9 @@ impl Solver<'_> {
         structural: &Structural,
         statistics: &Statistics,
     ) -> Result<Option<Hybrid>> {
-        let (cx, graph, Options { method, limits }) = (self.env.cx, problem.hypergraph(), self.options);
+        let (cx, graph, Options { kind, limits }) = (self.env.cx, problem.hypergraph(), self.options);
         let to_beat = self.to_beat(problem, structural);
-        if method == Method::Structural || to_beat <= CHEAP * statistics.rows.iter().sum::<f64>() {
+        if kind == PlanKind::Structural || to_beat <= CHEAP * statistics.rows.iter().sum::<f64>() {
             return Ok(None);
         }
         let measure =
@@ -237,7 +226,7 @@ impl Solver<'_> {
     }
 }
 
-pub(super) fn statistics<W: Weight>(cx: &Context, factors: &[Factor<W>]) -> Result<Statistics> {
+pub fn statistics<W: Weight>(cx: &Context, factors: &[Factor<W>]) -> Result<Statistics> {
     let (mut rows, mut distinct, mut skews) = (vec![], vec![f64::MAX; MAX_VARIABLES], vec![[1.0; 2]; MAX_VARIABLES]);
     for factor in factors {
         let relation = factor.to_rows(cx)?.relation;

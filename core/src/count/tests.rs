@@ -6,28 +6,16 @@ use std::sync::{Arc, Mutex};
 use fastrand::Rng;
 use itertools::Itertools;
 
-use super::*;
+use super::solve::{Input, Options, PlanKind, count};
+use crate::data::{Buffer, Chunk, Column, Context, Count, NULL, Nulls, Relation, Unlimited};
 use crate::decompose::Limits;
-use crate::query::{Comparison, Condition, ExprId, Predicate, Query, Role, Test, VarId, examples};
+use crate::query::examples;
+use crate::query::{Comparison, Condition, ExprId, Predicate, Query, Role, Test, VarId};
 
 const DOMAIN: usize = 5;
 
-type Table = Vec<Vec<u32>>;
+type Tuples = Vec<Vec<u32>>;
 type Groups = BTreeMap<Vec<u32>, u64>;
-
-struct Unlimited;
-
-impl Host for Unlimited {
-    fn reserve(&self, _: usize) -> Result<()> {
-        Ok(())
-    }
-
-    fn release(&self, _: usize) {}
-
-    fn is_cancelled(&self) -> bool {
-        false
-    }
-}
 
 fn random_query(random: &mut Rng) -> Query {
     // Each atom hangs on an earlier variable, and brings new ones or closes a cycle.
@@ -61,9 +49,9 @@ fn random_query(random: &mut Rng) -> Query {
 }
 
 /// In some tables the first column fixes the second.
-fn random_table(random: &mut Rng, arity: usize) -> Table {
+fn random_table(random: &mut Rng, arity: usize) -> Tuples {
     let (values, keyed) = (random.u32(2..=DOMAIN as u32), arity > 1 && random.usize(..3) == 0);
-    let mut table: Table =
+    let mut table: Tuples =
         (0..random.usize(2..16)).map(|_| (0..arity).map(|_| random.u32(..values)).collect()).collect();
     table.iter_mut().filter(|_| keyed).for_each(|row| row[1] = row[0] / 2);
     table
@@ -74,7 +62,7 @@ fn passes(left: u32, right: u32) -> bool {
     !(left + 2 * right).is_multiple_of(3)
 }
 
-fn nested_loops(query: &Query, tables: &[Table]) -> Groups {
+fn nested_loops(query: &Query, tables: &[Tuples]) -> Groups {
     let mut bindings = BTreeMap::from([(vec![None; query.variables.len()], 1)]);
     for (atom, table) in query.atoms.iter().zip(tables) {
         let rows = if atom.weighted { table.iter().collect_vec() } else { table.iter().unique().collect() };
@@ -100,19 +88,19 @@ fn nested_loops(query: &Query, tables: &[Table]) -> Groups {
     answers.into_iter().map(|(group, _, weight)| (group, weight)).into_grouping_map().sum().into_iter().collect()
 }
 
-fn engine(query: &Query, tables: &[Table], method: Method) -> Groups {
+fn engine(query: &Query, tables: &[Tuples], kind: PlanKind) -> Groups {
     let cx = Context::new(Arc::new(Unlimited), 1);
     let relations = query.atoms.iter().zip(tables).map(|(atom, table)| {
         let columns = atom.terms.iter().map(|term| {
             let codes = Buffer::collect(&cx, table.iter().map(|row| row[term.column])).unwrap();
             let nullable = codes.contains(&NULL);
-            (term.var, Column::new(codes, DOMAIN, nullable))
+            (term.var, Column::new(codes, DOMAIN, Nulls::possible_if(nullable)))
         });
         Relation { columns: columns.collect(), len: table.len() }
     });
     let evaluator =
         &|_, _: &[VarId], args: &[&[u32]]| Ok(args[0].iter().zip(args[1]).map(|(&a, &b)| passes(a, b)).collect());
-    let options = Options { method, limits: Limits { max_width: 16, max_degree: 1 + tables[0].len() % 5 } };
+    let options = Options { kind, limits: Limits { max_width: 16, max_degree: 1 + tables[0].len() % 5 } };
     let groups = Mutex::new(Groups::new());
     let sink = |chunk: &Chunk<Count>| {
         for (row, count) in chunk.weights.iter().enumerate() {
@@ -126,15 +114,15 @@ fn engine(query: &Query, tables: &[Table], method: Method) -> Groups {
 }
 
 #[test]
-fn every_method_agrees_with_nested_loops() {
+fn every_kind_of_plan_agrees_with_nested_loops() {
     let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(3_000, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         let mut random = Rng::with_seed(seed);
         let query = random_query(&mut random);
         let tables = query.atoms.iter().map(|atom| random_table(&mut random, atom.terms.len())).collect_vec();
         let expected = nested_loops(&query, &tables);
-        for method in [Method::Cheapest, Method::Structural, Method::Hybrid] {
-            assert_eq!(engine(&query, &tables, method), expected, "seed {seed}, {method:?}: {query:?}");
+        for kind in [PlanKind::Cheapest, PlanKind::Structural, PlanKind::Hybrid] {
+            assert_eq!(engine(&query, &tables, kind), expected, "seed {seed}, {kind:?}: {query:?}");
         }
     }
 }

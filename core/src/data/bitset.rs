@@ -2,13 +2,14 @@
 
 use multiversion::multiversion;
 
-use super::{Buffer, Context, Result};
+use super::context::{Context, Result};
+use super::memory::Buffer;
 
 /// The largest domain for which a byte for each code stays in cache.
 const MAX_FLAGS: usize = 1 << 20;
 
 pub struct BitSet {
-    pub(super) words: Buffer<u64>,
+    pub(crate) words: Buffer<u64>,
 }
 
 impl BitSet {
@@ -90,12 +91,12 @@ impl BitSet {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512vpopcntdq", "x86_64+avx2+popcnt"))]
-pub(super) fn count_bits(words: &[u64]) -> usize {
+pub fn count_bits(words: &[u64]) -> usize {
     words.iter().map(|word| word.count_ones() as usize).sum()
 }
 
 /// Writes the positions of the set bits to the front of `codes`, and returns their number.
-pub(super) fn list_bits(words: &[u64], codes: &mut [u32]) -> usize {
+pub fn list_bits(words: &[u64], codes: &mut [u32]) -> usize {
     let mut len = 0;
     for (position, mut word) in words.iter().copied().enumerate() {
         while word != 0 {

@@ -2,9 +2,10 @@
 
 use std::cmp::Ordering;
 
-use super::context::STRIDE;
-use super::reduce::VECTOR;
-use super::{BitSet, Buffer, Column, Context, Result};
+use super::bitset::BitSet;
+use super::context::{Context, Result, STRIDE};
+use super::memory::Buffer;
+use super::selection::VECTOR;
 
 /// The most threads that place rows in buckets. More would spend their time passing over the keys of the others.
 const MAX_PLACERS: usize = 8;
@@ -12,13 +13,19 @@ const MAX_PLACERS: usize = 8;
 /// Where the bucket of each code starts, and the items of all.
 type Buckets<T> = (Buffer<u32>, Buffer<T>);
 
+/// The codes of a column, which are all below `domain`.
+pub struct Codes<'a> {
+    pub codes: &'a [u32],
+    pub domain: usize,
+}
+
 /// The bits that a code of the column takes, and at least one.
-pub fn bits(column: &Column) -> u32 {
+pub fn bits(column: &Codes) -> u32 {
     (column.domain.max(2) - 1).ilog2() + 1
 }
 
 /// The offsets and values of the distinct pairs, found by setting a bit for each row and listing the bits.
-pub fn through_matrix(cx: &Context, first: &Column, second: &Column) -> Result<Buckets<u32>> {
+pub fn through_matrix(cx: &Context, first: &Codes, second: &Codes) -> Result<Buckets<u32>> {
     let shift = bits(second);
     let mut matrix = BitSet::new(cx, first.domain << shift)?;
     cx.strides(0..first.codes.len(), |rows| {
@@ -44,10 +51,10 @@ fn fill_gaps(ends: &mut [u32]) {
 /// A counting sort of `item(row)` by `keys`.
 pub fn distribute<T: Copy + Default + Send>(
     cx: &Context,
-    keys: &Column,
+    keys: &Codes,
     item: impl Fn(usize) -> T + Sync,
 ) -> Result<Buckets<T>> {
-    let codes = &keys.codes[..];
+    let codes = keys.codes;
     if codes.is_sorted() {
         return delimit(cx, keys, item);
     }
@@ -92,9 +99,9 @@ pub fn distribute<T: Copy + Default + Send>(
 }
 
 /// The same for keys that are sorted already, whose runs would make each step of a counting sort wait for the last.
-fn delimit<T: Copy>(cx: &Context, keys: &Column, item: impl Fn(usize) -> T) -> Result<Buckets<T>> {
+fn delimit<T: Copy>(cx: &Context, keys: &Codes, item: impl Fn(usize) -> T) -> Result<Buckets<T>> {
     let mut offsets = Buffer::filled(cx, keys.domain + 1, 0u32)?;
-    let (codes, ends, mut items) = (&keys.codes[..], &mut offsets[1..], Buffer::with_capacity(cx, keys.codes.len())?);
+    let (codes, ends, mut items) = (keys.codes, &mut offsets[1..], Buffer::with_capacity(cx, keys.codes.len())?);
     cx.strides(0..codes.len(), |rows| {
         rows.clone().for_each(|row| ends[codes[row] as usize] = row as u32 + 1);
         items.extend(rows.map(&item))

@@ -3,9 +3,12 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use super::degree::{changes_with, is_function};
+use super::bitset::BitSet;
+use super::buckets::Codes;
+use super::context::{Context, Result};
+use super::dependency::{changes_with, is_function};
+use super::memory::Buffer;
 use super::trie::Trie;
-use super::{BitSet, Buffer, Context, Result};
 
 /// The code of NULL, in every domain.
 pub const NULL: u32 = 0;
@@ -14,6 +17,19 @@ const SAMPLE: u64 = 1024;
 
 /// A trie that is built by whichever thread first needs it.
 type SharedTrie = Arc<Mutex<Option<Arc<Trie>>>>;
+
+/// Whether a column may hold [`NULL`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Nulls {
+    Possible,
+    Absent,
+}
+
+impl Nulls {
+    pub fn possible_if(condition: bool) -> Self {
+        if condition { Self::Possible } else { Self::Absent }
+    }
+}
 
 pub struct Column {
     pub codes: Buffer<u32>,
@@ -29,11 +45,11 @@ pub struct Column {
 }
 
 impl Column {
-    pub fn new(codes: Buffer<u32>, domain: usize, nullable: bool) -> Arc<Self> {
+    pub fn new(codes: Buffer<u32>, domain: usize, nulls: Nulls) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let (support, tries, fixed) = Default::default();
-        Arc::new(Self { codes, domain, nullable, id, support, tries, fixed })
+        Arc::new(Self { codes, domain, nullable: nulls == Nulls::Possible, id, support, tries, fixed })
     }
 
     /// The codes that occur.
@@ -95,11 +111,11 @@ impl Column {
     }
 
     /// The given rows of the column.
-    pub fn gather(&self, cx: &Context, rows: &[u32], nullable: bool) -> Result<Arc<Self>> {
+    pub fn gather(&self, cx: &Context, rows: &[u32], nulls: Nulls) -> Result<Arc<Self>> {
         let mut codes = Buffer::with_capacity(cx, rows.len())?;
         let own = &self.codes[..];
         cx.strides(0..rows.len(), |part| codes.extend(rows[part].iter().map(|&row| own[row as usize])))?;
-        Ok(Self::new(codes, self.domain, self.nullable && nullable))
+        Ok(Self::new(codes, self.domain, if self.nullable { nulls } else { Nulls::Absent }))
     }
 
     /// The trie over `columns`, of which there is at least one.
@@ -115,9 +131,11 @@ impl Column {
             })
         };
         let mut trie = shared.lock().unwrap_or_else(PoisonError::into_inner);
-        match &*trie {
-            Some(trie) => Ok(Arc::clone(trie)),
-            None => Ok(Arc::clone(trie.insert(Arc::new(Trie::new(cx, columns)?)))),
+        if let Some(trie) = &*trie {
+            return Ok(Arc::clone(trie));
         }
+        let codes: Vec<_> =
+            columns.iter().map(|column| Codes { codes: &column.codes, domain: column.domain }).collect();
+        Ok(Arc::clone(trie.insert(Arc::new(Trie::new(cx, &codes, columns[0].support(cx)?.codes(cx)?)?))))
     }
 }

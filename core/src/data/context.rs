@@ -24,6 +24,28 @@ pub trait Host: Send + Sync {
     fn is_cancelled(&self) -> bool;
 }
 
+/// So that the host's own errors pass through `?`.
+impl<E: std::error::Error + Send + Sync + 'static> From<E> for Error {
+    fn from(error: E) -> Self {
+        Self::Host(Box::new(error))
+    }
+}
+
+/// A host that refuses no memory and never cancels.
+pub struct Unlimited;
+
+impl Host for Unlimited {
+    fn reserve(&self, _: usize) -> Result<()> {
+        Ok(())
+    }
+
+    fn release(&self, _: usize) {}
+
+    fn is_cancelled(&self) -> bool {
+        false
+    }
+}
+
 /// The rows that a loop handles between two looks at the cancellation flag.
 pub const STRIDE: usize = 1 << 16;
 /// The least work, in rows or bindings, that repays starting a thread.
@@ -40,6 +62,7 @@ impl Context {
         Self { host, threads: threads.max(1) }
     }
 
+    #[inline]
     pub fn check(&self) -> Result<()> {
         if self.host.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
@@ -107,6 +130,7 @@ impl Queue {
         Self { next: AtomicUsize::new(0), len, part: part.max(1) }
     }
 
+    #[inline]
     pub fn next(&self) -> Option<Range<usize>> {
         let start = self.next.fetch_add(self.part, Ordering::Relaxed);
         (start < self.len).then(|| start..self.len.min(start + self.part))

@@ -2,60 +2,14 @@
 
 use std::sync::Arc;
 
+use super::bitset::BitSet;
+use super::column::{Column, Nulls};
+use super::context::{Context, Result};
+use super::memory::Buffer;
+use super::relation::Relation;
 use super::trie::Trie;
-use super::{BitSet, Buffer, Column, Context, Result, Weight};
+use super::weight::Weight;
 use crate::query::{VarId, VarSet};
-
-#[derive(Clone)]
-pub struct Relation {
-    pub columns: Vec<(VarId, Arc<Column>)>,
-    /// The number of rows, which a relation has even without columns.
-    pub len: usize,
-}
-
-impl Relation {
-    pub fn vars(&self) -> VarSet {
-        self.columns.iter().map(|(var, _)| *var).collect()
-    }
-
-    pub fn column(&self, var: VarId) -> &Arc<Column> {
-        &self.columns.iter().find(|(own, _)| *own == var).expect("plans only ask a relation for its own variables").1
-    }
-
-    /// The columns of `vars`, with duplicate rows left in.
-    pub fn project(&self, vars: VarSet) -> Self {
-        let vars = self.vars() & vars;
-        Self { columns: vars.iter().map(|var| (var, Arc::clone(self.column(var)))).collect(), len: self.len }
-    }
-
-    /// The given rows, which have no NULL in the variables `not_null`.
-    pub fn gather(&self, cx: &Context, rows: &[u32], not_null: VarSet) -> Result<Self> {
-        let work = (rows.len() * self.columns.len()) as f64 / 4.0;
-        let columns = cx.map(work, self.columns.iter().collect(), |(var, column)| {
-            Ok((*var, column.gather(cx, rows, !not_null.contains(*var))?))
-        })?;
-        Ok(Self { columns, len: rows.len() })
-    }
-
-    pub(super) fn trie(&self, cx: &Context, order: &[VarId]) -> Result<Arc<Trie>> {
-        Column::trie(cx, &order.iter().map(|&var| &**self.column(var)).collect::<Vec<_>>())
-    }
-
-    fn has_unique_column(&self, cx: &Context) -> Result<bool> {
-        self.columns.iter().try_fold(false, |found, (_, column)| Ok(found || column.is_unique(cx)?))
-    }
-
-    /// The variables with the most values first, which leaves the least to sort.
-    pub(super) fn by_selectivity(&self, cx: &Context) -> Result<Vec<VarId>> {
-        let rank = |(var, column): &(VarId, Arc<Column>)| {
-            let distinct = column.distinct(cx)?;
-            Ok((std::cmp::Reverse(if column.starts_in_order() { 8 * distinct } else { distinct }), *var))
-        };
-        let mut ranked = self.columns.iter().map(rank).collect::<Result<Vec<_>>>()?;
-        ranked.sort();
-        Ok(ranked.into_iter().map(|(_, var)| var).collect())
-    }
-}
 
 /// What the rows of a relation weigh.
 #[derive(Clone)]
@@ -63,7 +17,7 @@ pub enum Weights<W> {
     /// Each distinct row weighs one, however often it is stored.
     Set,
     /// Each stored row weighs one.
-    Bag,
+    Multiset,
     /// Each stored row has a weight, which is not zero.
     Each(Arc<Buffer<W>>),
 }
@@ -89,8 +43,8 @@ impl<W: Weight> Rows<W> {
         let trie = self.relation.trie(cx, order)?;
         let each = match &self.weights {
             Weights::Each(weights) => Some(&weights[..]),
-            Weights::Bag if trie.len() < self.relation.len => None,
-            Weights::Bag | Weights::Set => return Ok(Index { trie, weights: None }),
+            Weights::Multiset if trie.len() < self.relation.len => None,
+            Weights::Multiset | Weights::Set => return Ok(Index { trie, weights: None }),
         };
         let columns: Vec<&[u32]> = order.iter().map(|&var| &self.relation.column(var).codes[..]).collect();
         let mut weights = Buffer::filled(cx, trie.len(), W::ZERO)?;
@@ -115,7 +69,7 @@ impl<W: Weight> Rows<W> {
         }
         let column = |(level, &var): (usize, &VarId)| {
             let old = self.relation.column(var);
-            Ok((var, Column::new(trie.column(cx, level)?, old.domain, old.nullable)))
+            Ok((var, Column::new(trie.column(cx, level)?, old.domain, Nulls::possible_if(old.nullable))))
         };
         let relation =
             Relation { columns: order.iter().enumerate().map(column).collect::<Result<_>>()?, len: trie.len() };
@@ -127,8 +81,8 @@ impl<W: Weight> Rows<W> {
         let column = &self.relation.columns[0].1;
         let each = match &self.weights {
             Weights::Each(weights) => Some(&weights[..]),
-            Weights::Bag if !column.is_unique(cx)? => None,
-            Weights::Bag | Weights::Set => return Ok(Unary::Set(Arc::new(column.support(cx)?.copy(cx)?))),
+            Weights::Multiset if !column.is_unique(cx)? => None,
+            Weights::Multiset | Weights::Set => return Ok(Unary::Set(Arc::new(column.support(cx)?.copy(cx)?))),
         };
         let mut weights = Buffer::filled(cx, column.domain, W::ZERO)?;
         let (codes, sums) = (&column.codes[..], &mut weights[..]);
@@ -174,7 +128,7 @@ impl<W: Weight> Factor<W> {
         }
         Self::Scalar(match weights {
             Weights::Set => W::of(relation.len.min(1)),
-            Weights::Bag => W::of(relation.len),
+            Weights::Multiset => W::of(relation.len),
             Weights::Each(weights) => weights.iter().copied().fold(W::ZERO, W::add),
         })
     }
@@ -243,7 +197,7 @@ impl<W: Weight> Factor<W> {
                     }
                 };
                 let len = codes.len();
-                (vec![(*var, Column::new(codes, *domain, true))], len, weights)
+                (vec![(*var, Column::new(codes, *domain, Nulls::Possible))], len, weights)
             }
         };
         Ok(Rows { relation: Relation { columns, len }, weights, distinct: true })

@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::{Context, Host, Result};
+use super::context::{Context, Host, Result};
 
 /// A number of bytes reserved from the host.
 pub struct Lease {

@@ -2,35 +2,48 @@
 
 use std::sync::Arc;
 
+use super::column::{Column, NULL, Nulls};
+use super::context::{Context, Error, Result};
 use super::factor::{Rows, Weights};
-use super::reduce::select;
-use super::{Buffer, Column, Context, Count, Error, NULL, Relation, Result};
+use super::memory::Buffer;
+use super::relation::Relation;
+use super::selection::select;
+use super::weight::Count;
 use crate::query::{VarId, VarSet};
 
 /// What a column of a padded table holds in the added rows.
-pub enum Fill {
+pub enum PadWith {
     /// The unmatched values of this column of the preserved side.
     Key(Arc<Column>),
     Code(u32),
+}
+
+/// Whether NULL equals NULL in the keys of a join.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum NullKeys {
+    Match,
+    Differ,
 }
 
 /// Pads `columns`, which have `len` rows, for a preserved side of `anchor_len` rows. Without that, it only drops the rows
 /// whose NULL key would match one there. Returns the new columns and length.
 pub fn pad(
     cx: &Context,
-    (columns, len): (&[(Arc<Column>, Fill)], usize),
+    (columns, len): (&[(Arc<Column>, PadWith)], usize),
     anchor_len: Option<usize>,
-    null_equal: bool,
+    null_keys: NullKeys,
 ) -> Result<(Vec<Arc<Column>>, usize)> {
     let numbered = || columns.iter().enumerate().map(|(position, (column, fill))| (VarId(position), column, fill));
     let anchor = numbered().filter_map(|(var, _, fill)| match fill {
-        Fill::Key(anchor) => Some((var, Arc::clone(anchor))),
-        Fill::Code(_) => None,
+        PadWith::Key(anchor) => Some((var, Arc::clone(anchor))),
+        PadWith::Code(_) => None,
     });
     let anchor = Relation { columns: anchor.collect(), len: anchor_len.unwrap_or(0) };
     let mut own = Relation { columns: numbered().map(|(var, column, _)| (var, Arc::clone(column))).collect(), len };
     let keys: Vec<&[u32]> = anchor.vars().iter().map(|var| &own.column(var).codes[..]).collect();
-    if !null_equal && anchor.columns.iter().any(|(var, theirs)| theirs.nullable && own.column(*var).nullable) {
+    if null_keys == NullKeys::Differ
+        && anchor.columns.iter().any(|(var, theirs)| theirs.nullable && own.column(*var).nullable)
+    {
         let rows = select(cx, len, |rows| keys.iter().for_each(|key| rows.retain(|row| key[row as usize] != NULL)))?;
         own = own.gather(cx, &rows, anchor.vars())?;
     }
@@ -46,11 +59,11 @@ pub fn pad(
         let mut codes = Buffer::with_capacity(cx, len)?;
         codes.extend_from_slice(&column.codes)?;
         match fill {
-            Fill::Key(_) => codes.extend_from_slice(&missing.column(var).codes)?,
-            Fill::Code(code) => codes.lengthen(len, *code)?,
+            PadWith::Key(_) => codes.extend_from_slice(&missing.column(var).codes)?,
+            PadWith::Code(code) => codes.lengthen(len, *code)?,
         }
         let nullable = column.nullable || codes[own.len..].contains(&NULL);
-        Ok(Column::new(codes, column.domain, nullable))
+        Ok(Column::new(codes, column.domain, Nulls::possible_if(nullable)))
     });
     Ok((padded.collect::<Result<_>>()?, len))
 }
@@ -64,7 +77,7 @@ fn unmatched(cx: &Context, anchor: &Relation, own: &Relation) -> Result<Relation
             let (column, matched) = (anchor.column(var), own.column(var).support(cx)?);
             let mut codes = column.support(cx)?.codes(cx)?;
             codes.retain(|code| !matched.contains(code));
-            Ok(Relation { len: codes.len(), columns: vec![(var, Column::new(codes, column.domain, true))] })
+            Ok(Relation { len: codes.len(), columns: vec![(var, Column::new(codes, column.domain, Nulls::Possible))] })
         }
         _ => {
             let matched = own.trie(cx, &order)?;

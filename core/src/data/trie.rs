@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::buckets::{bits, distribute, remove_duplicates, sort_buckets, through_matrix};
-use super::context::STRIDE;
-use super::{Buffer, Column, Context, Result};
+use super::buckets::{Codes, bits, distribute, remove_duplicates, sort_buckets, through_matrix};
+use super::context::{Context, Result, STRIDE};
+use super::memory::Buffer;
 
 /// A level with up to this many values stays in cache.
 const CACHED: usize = 1 << 17;
@@ -22,11 +22,24 @@ pub struct Trie {
     leaves: Buffer<u32>,
 }
 
+#[derive(Clone, Copy)]
+pub struct Adjacency<'a> {
+    pub offsets: &'a [u32],
+    values: &'a [u32],
+}
+
+impl<'a> Adjacency<'a> {
+    #[inline]
+    pub fn neighbours(self, code: u32) -> &'a [u32] {
+        &self.values[self.offsets[code as usize] as usize..self.offsets[code as usize + 1] as usize]
+    }
+}
+
 impl Trie {
-    pub fn new(cx: &Context, columns: &[&Column]) -> Result<Self> {
+    /// `roots` are the codes that occur in the first column.
+    pub fn new(cx: &Context, columns: &[Codes], roots: Buffer<u32>) -> Result<Self> {
         let _span = tracing::trace_span!("index", rows = columns[0].codes.len(), columns = columns.len()).entered();
-        let (first, rest) = (columns[0], &columns[1..]);
-        let roots = first.support(cx)?.codes(cx)?;
+        let (first, rest) = (&columns[0], &columns[1..]);
         let mut trie = Self { values: vec![], offsets: vec![], leaves: Buffer::new(cx) };
         match rest {
             [] => {
@@ -41,18 +54,18 @@ impl Trie {
                 (trie.offsets, trie.values) = (vec![offsets], vec![values]);
             }
             [second] => {
-                let codes = &second.codes[..];
+                let codes = second.codes;
                 let (mut offsets, mut values) = distribute(cx, first, |row| codes[row])?;
                 if sort_buckets(cx, &offsets, &mut values, u32::cmp)? {
                     remove_duplicates(cx, &mut offsets, &mut values)?;
                 }
                 (trie.offsets, trie.values) = (vec![offsets], vec![values]);
             }
-            _ if rest.iter().map(|column| bits(column)).sum::<u32>() <= u64::BITS => {
+            _ if rest.iter().map(bits).sum::<u32>() <= u64::BITS => {
                 // The codes of a row side by side in one number sort without a look at the columns.
-                let shift = |level: usize| rest[level + 1..].iter().map(|column| bits(column)).sum::<u32>();
+                let shift = |level: usize| rest[level + 1..].iter().map(bits).sum::<u32>();
                 let fields: Vec<_> = (0..rest.len())
-                    .map(|level| (&rest[level].codes[..], shift(level), (1 << bits(rest[level])) - 1))
+                    .map(|level| (rest[level].codes, shift(level), (1 << bits(&rest[level])) - 1))
                     .collect();
                 let pack =
                     |row: usize| fields.iter().fold(0, |all, (codes, shift, _)| all | u64::from(codes[row]) << shift);
@@ -63,7 +76,7 @@ impl Trie {
                 })?;
             }
             _ => {
-                let rest: Vec<&[u32]> = rest.iter().map(|column| &column.codes[..]).collect();
+                let rest: Vec<&[u32]> = rest.iter().map(|column| column.codes).collect();
                 let (offsets, mut rows) = distribute(cx, first, |row| row as u32)?;
                 let codes = |&row: &u32| rest.iter().map(move |codes| codes[row as usize]);
                 sort_buckets(cx, &offsets, &mut rows, |a, b| codes(a).cmp(codes(b)))?;
@@ -112,11 +125,13 @@ impl Trie {
         Ok(())
     }
 
+    #[inline]
     pub fn depth(&self) -> usize {
         self.values.len()
     }
 
     /// The number of distinct rows.
+    #[inline]
     pub fn len(&self) -> usize {
         self.values[self.depth() - 1].len()
     }
@@ -141,15 +156,10 @@ impl Trie {
         }
     }
 
-    /// The offsets and values of a trie of two columns: the adjacency lists of a graph.
-    pub fn adjacency(&self) -> (&[u32], &[u32]) {
-        (&self.offsets[0], &self.values[1])
-    }
-
-    /// The list of one code in a trie of two columns.
+    /// A trie of two columns, as the lists of a graph.
     #[inline]
-    pub fn neighbours(&self, code: u32) -> &[u32] {
-        &self.values[1][self.children(0, code as usize)]
+    pub fn adjacency(&self) -> Adjacency<'_> {
+        Adjacency { offsets: &self.offsets[0], values: &self.values[1] }
     }
 
     /// Reads the start of the lists of `codes`. In this loop the cache misses overlap; in one that goes through each

@@ -1,6 +1,6 @@
 //! The definition of a #-decomposition, restated as a check. Debug builds apply it to every decomposition made.
 
-use super::Decomposition;
+use super::decomposition::Decomposition;
 use crate::query::{Hypergraph, VarSet};
 
 /// The first condition that `decomposition` breaks, if any.

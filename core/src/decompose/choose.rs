@@ -4,14 +4,28 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
+use super::cost::Statistics;
+use super::decomposition::Decomposition;
+use super::greedy::greedy_order;
+use super::schedule::{Method, Step};
 use super::widths::narrowest;
-use super::{Decomposition, Limits, Method, Statistics, Step, greedy};
 use crate::query::{Budget, Hypergraph, VarId, VarSet};
 
 /// Steps for the search for the narrowest decomposition.
 const SEARCH_BUDGET: usize = 4_000;
-/// The number of variables to try as the source, times the number of atoms.
-const SOURCE_BUDGET: usize = 64;
+/// The number of variables to try as the pivot, times the number of atoms.
+const PIVOT_BUDGET: usize = 64;
+
+/// The limits within which decompositions are searched.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Limits {
+    pub max_width: usize,
+    pub max_degree: usize,
+}
+
+impl Limits {
+    pub const DEFAULT: Self = Self { max_width: 16, max_degree: 64 };
+}
 
 #[derive(Clone, Debug)]
 pub struct Structural {
@@ -24,27 +38,29 @@ pub struct Structural {
 impl Structural {
     fn new(graph: &Hypergraph, statistics: &Statistics, order: &[VarId]) -> Self {
         let decomposition = Decomposition::from_order(graph, order);
+        #[cfg(debug_assertions)]
+        assert_eq!(super::check::violation(graph, &decomposition), None);
         Self { root: Step::schedule(graph, &decomposition, statistics), decomposition, cut_short: false }
     }
 }
 
 /// A plan of nothing but scans, if there is one. No statistics could improve on it by much.
 pub fn linear(graph: &Hypergraph, statistics: &Statistics) -> Option<Structural> {
-    Some(Structural::new(graph, statistics, &greedy::order(graph, statistics, None)))
+    Some(Structural::new(graph, statistics, &greedy_order(graph, statistics, None)))
         .filter(|plan| plan.root.is_linear())
 }
 
 /// The cheapest candidate within `limits.max_width`, or the narrowest one if none is within it.
 pub fn structural(graph: &Hypergraph, statistics: &Statistics, limits: Limits) -> Structural {
     let _span = tracing::debug_span!("decompose").entered();
-    let mut orders = vec![greedy::order(graph, statistics, None)];
+    let mut orders = vec![greedy_order(graph, statistics, None)];
     let first = Structural::new(graph, statistics, &orders[0]);
     if first.root.is_linear() {
         return first;
     }
-    let sources = joined_vars(&first.root).iter().sorted_by_key(|&var| Reverse(graph.role(var)));
-    let sources = sources.take((SOURCE_BUDGET / graph.atoms.len()).clamp(1, 8));
-    orders.extend(sources.map(|source| greedy::order(graph, statistics, Some(source))));
+    let pivots = joined_vars(&first.root).iter().sorted_by_key(|&var| Reverse(graph.role(var)));
+    let pivots = pivots.take((PIVOT_BUDGET / graph.atoms.len()).clamp(1, 8));
+    orders.extend(pivots.map(|pivot| greedy_order(graph, statistics, Some(pivot))));
     let mut budget = Budget::new(SEARCH_BUDGET);
     orders.push(narrowest(graph, &mut budget).order);
 

@@ -1,6 +1,6 @@
 //! Estimates of the sizes of joins and projections.
 
-use super::fractional_cover;
+use super::cover::fractional_cover;
 use crate::query::{Hypergraph, MAX_VARIABLES, VarId, VarSet};
 
 /// The size of a relation whose statistics are unknown.

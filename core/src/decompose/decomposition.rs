@@ -1,39 +1,7 @@
-//! #-hypertree and #_b decompositions.
-//!
-//! A decomposition is built from an order in which to eliminate the variables. An order that takes the existential
-//! variables before the free ones leaves each frontier together in a bag, and every decomposition that covers the
-//! frontiers has such an order with no larger bags. Searching the orders is therefore searching the #-decompositions.
+//! The tree of bags, and how an order of the variables makes one.
 
-#[cfg(any(test, debug_assertions))]
-mod check;
-mod choose;
-mod cost;
-mod cover;
-mod degree;
-mod greedy;
-mod hybrid;
-mod schedule;
-#[cfg(test)]
-mod tests;
-mod tree_projection;
-mod widths;
-
-pub use choose::{Structural, linear, structural};
-pub use cost::Statistics;
-pub use cover::{edge_cover, fractional_cover};
-pub use degree::{HybridWidth, hybrid_width};
-pub use hybrid::{Degree, Hybrid, determined, hybrid};
-pub use schedule::{Method, Step};
-pub use widths::{Width, Widths, sharp_width};
-
+use super::cover::edge_cover;
 use crate::query::{AtomId, BagId, Hypergraph, PredicateId, Role, VarId, VarSet};
-
-/// The limits within which decompositions are searched.
-#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
-pub struct Limits {
-    pub max_width: usize,
-    pub max_degree: usize,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bag {
@@ -78,8 +46,6 @@ impl Decomposition {
         }
         let mut decomposition = Self { bags: vec![] };
         decomposition.push(forest.remove(0));
-        #[cfg(debug_assertions)]
-        assert_eq!(check::violation(graph, &decomposition), None);
         decomposition
     }
 

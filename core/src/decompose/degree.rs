@@ -8,9 +8,10 @@
 use hashbrown::HashMap;
 use itertools::Itertools;
 
+use super::cover::edge_cover;
+use super::hybrid::determined;
 use super::tree_projection::tree_projection;
-use super::widths::narrowest;
-use super::{Width, determined, edge_cover, sharp_width};
+use super::widths::{Width, narrowest, sharp_width};
 use crate::query::{AtomId, Budget, Hypergraph, VarSet};
 
 /// Steps for the whole search.
@@ -26,9 +27,9 @@ pub struct HybridWidth {
 }
 
 /// Measures the degree of `to` given `from` in the join of some atoms, or declines because that would take too long.
-pub type Measure<'a> = dyn FnMut(&[AtomId], VarSet, VarSet) -> Option<usize> + 'a;
+pub type MeasureDegree<'a> = dyn FnMut(&[AtomId], VarSet, VarSet) -> Option<usize> + 'a;
 
-pub fn hybrid_width(graph: &Hypergraph, max_degree: usize, measure: &mut Measure<'_>) -> HybridWidth {
+pub fn hybrid_width(graph: &Hypergraph, max_degree: usize, measure: &mut MeasureDegree<'_>) -> HybridWidth {
     let mut budget = Budget::new(BUDGET);
     let mut degrees = Degrees { graph, measure, known: HashMap::new(), declined: false };
     let sharp = sharp_width(graph);
@@ -51,7 +52,7 @@ pub fn hybrid_width(graph: &Hypergraph, max_degree: usize, measure: &mut Measure
 
 struct Degrees<'a, 'm> {
     graph: &'a Hypergraph,
-    measure: &'a mut Measure<'m>,
+    measure: &'a mut MeasureDegree<'m>,
     known: HashMap<(Vec<AtomId>, VarSet), Option<usize>>,
     declined: bool,
 }

@@ -1,7 +1,6 @@
 //! Elimination orders in polynomial time: always the variable that is cheapest now.
 
-use super::Statistics;
-use super::cost::Sketch;
+use super::cost::{Sketch, Statistics};
 use crate::query::{Hypergraph, MAX_VARIABLES, Role, VarId, VarSet};
 
 /// What kind of step eliminating a variable is. Any step of an earlier kind is preferred, whatever its cost.
@@ -9,11 +8,11 @@ use crate::query::{Hypergraph, MAX_VARIABLES, Role, VarId, VarSet};
 enum Kind {
     /// One relation covers the bag. Taking these first finds width 1 whenever there is a decomposition of width 1.
     Covered,
-    /// The result has one variable, or can be streamed for one value of the source at a time.
+    /// The result has one variable, or can be streamed for one value of the pivot at a time.
     Streamed,
     Stored,
-    /// The source itself, which results can be streamed on only while it lasts.
-    Source,
+    /// The pivot itself, which results can be streamed on only while it lasts.
+    Pivot,
 }
 
 #[derive(Clone, Copy)]
@@ -23,10 +22,10 @@ struct Elimination {
     result: Sketch,
 }
 
-/// An order of all variables, working outwards from `source` if there is one.
-pub fn order(graph: &Hypergraph, statistics: &Statistics, source: Option<VarId>) -> Vec<VarId> {
+/// An order of all variables, working outwards from `pivot` if there is one.
+pub fn greedy_order(graph: &Hypergraph, statistics: &Statistics, pivot: Option<VarId>) -> Vec<VarId> {
     let mut state =
-        State { statistics, source, relations: statistics.sketches(graph), predicates: graph.predicates.clone() };
+        State { statistics, pivot, relations: statistics.sketches(graph), predicates: graph.predicates.clone() };
     let mut known: Vec<Option<Elimination>> = vec![None; MAX_VARIABLES];
     let mut order = vec![];
     for role in [Role::Existential, Role::Counted, Role::Group] {
@@ -48,7 +47,7 @@ pub fn order(graph: &Hypergraph, statistics: &Statistics, source: Option<VarId>)
 
 struct State<'a> {
     statistics: &'a Statistics,
-    source: Option<VarId>,
+    pivot: Option<VarId>,
     relations: Vec<Sketch>,
     predicates: Vec<VarSet>,
 }
@@ -63,9 +62,9 @@ impl State<'_> {
         let (kind, work) = match inputs.iter().find(|input| bag.is_subset(input.vars)) {
             Some(cover) => (Kind::Covered, cover.rows),
             None => {
-                let kind = match self.source {
-                    Some(source) if source == var => Kind::Source,
-                    Some(source) if separator.len() > 1 && !separator.contains(source) => Kind::Stored,
+                let kind = match self.pivot {
+                    Some(pivot) if pivot == var => Kind::Pivot,
+                    Some(pivot) if separator.len() > 1 && !separator.contains(pivot) => Kind::Stored,
                     _ => Kind::Streamed,
                 };
                 (kind, self.statistics.join(&inputs, bag))

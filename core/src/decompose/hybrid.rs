@@ -5,7 +5,9 @@
 
 use itertools::Itertools;
 
-use super::{Limits, Statistics, Step, Structural, structural};
+use super::choose::{Limits, Structural, structural};
+use super::cost::Statistics;
+use super::schedule::Step;
 use crate::query::{AtomId, Hypergraph, VarId, VarSet};
 
 /// The cost of passing a row through a witness set, in bindings tried.

@@ -1,27 +1,27 @@
 //! How each bag of a decomposition is evaluated, and what that costs.
 //!
 //! A bag passes its parent a *message*: a relation over their separator. A message over several variables can be far
-//! larger than the inputs. If it has a variable in common with its parent's *source*, it is never stored: both bags
-//! are evaluated for one value of the source at a time.
+//! larger than the inputs. If it has a variable in common with its parent's *pivot*, it is never stored: both bags
+//! are evaluated for one value of the pivot at a time.
 
 use itertools::Itertools;
 
-use super::cost::Sketch;
-use super::{Decomposition, Statistics};
+use super::cost::{Sketch, Statistics};
+use super::decomposition::Decomposition;
 use crate::query::{AtomId, BagId, Hypergraph, PredicateId, Role, VarId, VarSet};
 
 /// The cost of storing and indexing a row, in bindings tried.
 const STORED_ROW: f64 = 12.0;
-/// How many sources can follow an edge, one bit each, for the cost of one binding.
-const SOURCES_PER_BINDING: f64 = 128.0;
+/// How many pivots can follow an edge, one bit each, for the cost of one binding.
+const PIVOTS_PER_BINDING: f64 = 128.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
     /// One stored input has all the variables: a single pass over its rows.
     Scan,
-    /// A worst-case optimal join, for each value of the source in turn.
-    Join { source: VarId },
-    /// A join that is evaluated with its parent, for the parent's value of the source.
+    /// A worst-case optimal join, for each value of the pivot in turn.
+    Join { pivot: VarId },
+    /// A join that is evaluated with its parent, for the parent's value of the pivot.
     Streamed,
 }
 
@@ -49,7 +49,7 @@ impl Step {
     /// The steps of a decomposition. The bags of the group variables become one root step that eliminates nothing.
     pub fn schedule(graph: &Hypergraph, decomposition: &Decomposition, statistics: &Statistics) -> Self {
         let scheduler = Scheduler { graph, decomposition, statistics };
-        let mut root = Self::new(decomposition.root(), graph.group, graph.group, false);
+        let mut root = Self::new(decomposition.root(), graph.group, graph.group);
         let mut open = vec![decomposition.root()];
         while let Some(id) = open.pop() {
             let bag = &decomposition.bags[id];
@@ -62,14 +62,14 @@ impl Step {
             }
         }
         scheduler.estimate(&mut root);
-        root.choose_source();
+        root.choose_pivot();
         root
     }
 
-    fn new(bag: BagId, vars: VarSet, output: VarSet, existential: bool) -> Self {
+    fn new(bag: BagId, vars: VarSet, output: VarSet) -> Self {
         let (atoms, guards, predicates, children) = Default::default();
         let (method, work, rows) = (Method::Scan, 0.0, 0.0);
-        Self { bag, method, vars, output, existential, atoms, guards, predicates, children, work, rows }
+        Self { bag, method, vars, output, existential: false, atoms, guards, predicates, children, work, rows }
     }
 
     /// Whether this step and all below it are scans, so that time and memory follow the input.
@@ -77,10 +77,10 @@ impl Step {
         self.method == Method::Scan && self.children.iter().all(Self::is_linear)
     }
 
-    /// The sources of the joins in this step and below.
-    pub fn sources(&self) -> VarSet {
-        let own = if let Method::Join { source } = self.method { VarSet::of(source) } else { VarSet::EMPTY };
-        own | self.children.iter().map(Self::sources).collect()
+    /// The pivots of the joins in this step and below.
+    pub fn pivots(&self) -> VarSet {
+        let own = if let Method::Join { pivot } = self.method { VarSet::of(pivot) } else { VarSet::EMPTY };
+        own | self.children.iter().map(Self::pivots).collect()
     }
 
     pub fn cost(&self) -> f64 {
@@ -96,31 +96,31 @@ impl Step {
         self.method != Method::Scan && self.output.len() > 1
     }
 
-    /// The rows below this step that need not be stored if `source` is its source.
-    fn rows_streamed_on(&self, source: VarId) -> f64 {
-        let streamed = self.children.iter().filter(|child| child.is_wide() && child.output.contains(source));
-        streamed.map(|child| child.rows + child.rows_streamed_on(source)).sum()
+    /// The rows below this step that need not be stored if `pivot` is its pivot.
+    fn rows_streamed_on(&self, pivot: VarId) -> f64 {
+        let streamed = self.children.iter().filter(|child| child.is_wide() && child.output.contains(pivot));
+        streamed.map(|child| child.rows + child.rows_streamed_on(pivot)).sum()
     }
 
-    fn choose_source(&mut self) {
+    fn choose_pivot(&mut self) {
         if self.method == Method::Scan {
-            return self.children.iter_mut().for_each(Self::choose_source);
+            return self.children.iter_mut().for_each(Self::choose_pivot);
         }
-        // With the source among the output, each of its values completes a part of the message.
+        // With the pivot among the output, each of its values completes a part of the message.
         let merit = |var| self.rows_streamed_on(var) + if self.output.contains(var) { self.rows + 1.0 } else { 0.0 };
-        if let Some(source) = self.vars.iter().reduce(|best, var| if merit(var) > merit(best) { var } else { best }) {
-            self.method = Method::Join { source };
-            self.stream_children(source);
+        if let Some(pivot) = self.vars.iter().reduce(|best, var| if merit(var) > merit(best) { var } else { best }) {
+            self.method = Method::Join { pivot };
+            self.stream_children(pivot);
         }
     }
 
-    fn stream_children(&mut self, source: VarId) {
+    fn stream_children(&mut self, pivot: VarId) {
         for child in &mut self.children {
-            if child.is_wide() && child.output.contains(source) {
+            if child.is_wide() && child.output.contains(pivot) {
                 child.method = Method::Streamed;
-                child.stream_children(source);
+                child.stream_children(pivot);
             } else {
-                child.choose_source();
+                child.choose_pivot();
             }
         }
     }
@@ -143,13 +143,14 @@ impl Scheduler<'_> {
             atoms: bag.atoms.clone(),
             predicates: bag.predicates.clone(),
             children: bag.children.iter().map(|&child| self.step(child)).collect(),
-            ..Step::new(id, bag.vars, bag.separator, bag.role == Role::Existential)
+            existential: bag.role == Role::Existential,
+            ..Step::new(id, bag.vars, bag.separator)
         };
         self.estimate(&mut step);
         step
     }
 
-    /// Decides between a scan and a join, and fills in guards and estimates. Sources are chosen afterwards.
+    /// Decides between a scan and a join, and fills in guards and estimates. Pivots are chosen afterwards.
     fn estimate(&self, step: &mut Step) {
         let sketch = |atom: &AtomId| Sketch { vars: self.graph.atoms[*atom], rows: self.statistics.rows[*atom] };
         let messages = step.children.iter().map(|child| Sketch { vars: child.output, rows: child.rows });
@@ -171,13 +172,13 @@ impl Scheduler<'_> {
         step.work = step.work.min(self.bit_parallel(step, &inputs).unwrap_or(f64::MAX));
     }
 
-    /// If the step moves sets of witnesses along one relation, the work of moving those of many sources at once.
+    /// If the step moves sets of witnesses along one relation, the work of moving those of many pivots at once.
     fn bit_parallel(&self, step: &Step, inputs: &[Sketch]) -> Option<f64> {
         let is_hop = step.existential && step.predicates.is_empty() && (step.vars.len(), step.output.len()) == (3, 2);
         let (a, b) = inputs.iter().filter(|input| input.vars.len() > 1).collect_tuple()?;
         let (reached, edges) = if a.rows < b.rows { (b, a) } else { (a, b) };
-        let sources = self.statistics.projection(reached.rows, reached.vars - edges.vars);
-        (is_hop && step.method != Method::Scan).then(|| edges.rows * (1.0 + sources / SOURCES_PER_BINDING))
+        let pivots = self.statistics.projection(reached.rows, reached.vars - edges.vars);
+        (is_hop && step.method != Method::Scan).then(|| edges.rows * (1.0 + pivots / PIVOTS_PER_BINDING))
     }
 
     /// The atoms that relate two variables of the bag, and one for each variable that only a predicate brought in.

@@ -2,9 +2,7 @@ use itertools::Itertools;
 
 use super::*;
 use crate::query::examples::{biclique, comb, ladder, names, parse, q0, q1};
-use crate::query::{Budget, Query};
-
-const LIMITS: Limits = Limits { max_width: 16, max_degree: 64 };
+use crate::query::{AtomId, Budget, Query};
 
 fn widths(query: &Query) -> Widths {
     Widths::new(query, &query.core(&mut Budget::new(1_000_000)))
@@ -47,14 +45,14 @@ fn the_search_agrees_with_trying_every_order() {
 fn the_checker_rejects_an_uncovered_frontier() {
     let graph = parse("A C", "r A B, s B C").hypergraph();
     let all_free = graph.promote(graph.existential());
-    let plain = structural(&all_free, &Statistics::uniform(&graph), LIMITS).decomposition;
+    let plain = structural(&all_free, &Statistics::uniform(&graph), Limits::DEFAULT).decomposition;
     assert_eq!(check::violation(&graph, &plain), Some("each frontier is within a bag"));
 }
 
 #[test]
 fn no_message_of_a_chain_is_stored() {
     let graph = parse("A F", "r A B, s B C, t C D, u D E, v E F").hypergraph();
-    let mut step = &structural(&graph, &Statistics::uniform(&graph), LIMITS).root.children[0];
+    let mut step = &structural(&graph, &Statistics::uniform(&graph), Limits::DEFAULT).root.children[0];
     assert!(matches!(step.method, Method::Join { .. }));
     while let [child] = &step.children[..] {
         assert_eq!(child.method, Method::Streamed);
@@ -78,7 +76,7 @@ fn a_wider_bag_lowers_the_degree() {
 fn a_search_that_is_cut_short_says_so_and_still_decomposes() {
     let cell = |x: usize, y: usize| format!("t{x}_{y} H{x}_{y} H{}_{y} V{x}_{y} V{x}_{}", x + 1, y + 1);
     let graph = parse("H1_0", &(0..8).cartesian_product(0..8).map(|(x, y)| cell(x, y)).join(",")).hypergraph();
-    let plan = structural(&graph, &Statistics::uniform(&graph), LIMITS);
+    let plan = structural(&graph, &Statistics::uniform(&graph), Limits::DEFAULT);
     assert!(plan.cut_short);
     assert_eq!(check::violation(&graph, &plan.decomposition), None);
 }

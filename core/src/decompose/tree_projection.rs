@@ -23,7 +23,8 @@ pub fn tree_projection(
     views: &mut dyn FnMut(VarSet, &mut Budget) -> f64,
     budget: &mut Budget,
 ) -> TreeProjection {
-    let mut search = Search { graph, views, budget, prices: HashMap::new(), dead_ends: HashSet::new(), limit: 0.0 };
+    let mut search =
+        OrderSearch { graph, views, budget, prices: HashMap::new(), dead_ends: HashSet::new(), limit: 0.0 };
     let mut best = TreeProjection { price: search.dearest_bag(&start), order: start };
     // Every decomposition has a bag around each frontier and each hyperedge.
     let forced = graph.frontiers().into_iter().chain(graph.edges());
@@ -40,7 +41,7 @@ pub fn tree_projection(
     best
 }
 
-struct Search<'a> {
+struct OrderSearch<'a> {
     graph: &'a Hypergraph,
     views: &'a mut dyn FnMut(VarSet, &mut Budget) -> f64,
     budget: &'a mut Budget,
@@ -51,7 +52,7 @@ struct Search<'a> {
     limit: f64,
 }
 
-impl Search<'_> {
+impl OrderSearch<'_> {
     fn price(&mut self, bag: VarSet) -> f64 {
         *self.prices.entry(bag).or_insert_with(|| (self.views)(bag, self.budget))
     }

@@ -1,8 +1,9 @@
 //! The width measures of the paper, each one search with another view set.
 
+use super::cost::Statistics;
 use super::cover::{fractional_cover, smallest_cover};
+use super::greedy::greedy_order;
 use super::tree_projection::{TreeProjection, tree_projection};
-use super::{Statistics, greedy};
 use crate::query::{Budget, Hypergraph, Query, VarSet};
 
 /// Steps for each search made only to report a width.
@@ -53,7 +54,7 @@ pub fn sharp_width(graph: &Hypergraph) -> Width<usize> {
 
 /// The tree projection with respect to the sets of k atoms, for the least k.
 pub(super) fn narrowest(graph: &Hypergraph, budget: &mut Budget) -> TreeProjection {
-    let start = greedy::order(graph, &Statistics::uniform(graph), None);
+    let start = greedy_order(graph, &Statistics::uniform(graph), None);
     tree_projection(graph, start, &mut |bag, budget| smallest_cover(&graph.atoms, bag, budget).len() as f64, budget)
 }
 

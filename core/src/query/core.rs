@@ -6,8 +6,9 @@
 //! - A filter is a colour of its atom, and "not NULL" one of its variable.
 //! - A weighted atom multiplies the count even if it removes no answer, so it always stays.
 
+use super::budget::Budget;
 use super::homomorphism::Search;
-use super::{Budget, Query};
+use super::model::Query;
 
 impl Query {
     /// The core, with the numbering of variables kept. If the budget ends first, it has some redundant atoms left.

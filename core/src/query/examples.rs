@@ -1,8 +1,10 @@
-//! The queries of the paper, for tests.
+//! The queries of the paper, for tests and benchmarks.
 
 use itertools::Itertools;
 
-use super::*;
+use super::hypergraph::Role;
+use super::ids::{ColumnId, TableId, VarId, VarSet};
+use super::model::{Atom, Measure, Query, Symbol, Term, Variable};
 
 /// A query from its free variables and its atoms, as in `parse("X", "r X Y, s Y Z")`.
 pub fn parse(free: &str, atoms: &str) -> Query {

@@ -2,7 +2,9 @@
 
 use itertools::Itertools;
 
-use super::{Budget, Hypergraph, VarSet};
+use super::budget::Budget;
+use super::hypergraph::Hypergraph;
+use super::ids::VarSet;
 
 impl Hypergraph {
     /// The frontier of each component of existential variables. With the hyperedges that have only free variables,

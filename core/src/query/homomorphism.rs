@@ -1,6 +1,8 @@
 //! Homomorphisms between sets of atoms, by backtracking.
 
-use super::{Atom, Budget, Query, VarId, VarSet};
+use super::budget::Budget;
+use super::ids::{VarId, VarSet};
+use super::model::{Atom, Query};
 
 /// Where a variable is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

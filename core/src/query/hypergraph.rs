@@ -2,7 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AtomId, PredicateId, Role, VarId, VarSet};
+use super::ids::{AtomId, PredicateId, VarId, VarSet};
+
+/// What a query does with a variable. Variables are eliminated in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Role {
+    /// Some value must exist.
+    Existential,
+    /// Each value makes another answer.
+    Counted,
+    /// Each value makes another output row.
+    Group,
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Hypergraph {

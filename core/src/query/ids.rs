@@ -56,48 +56,59 @@ pub struct VarSet([u64; WORDS]);
 impl VarSet {
     pub const EMPTY: Self = Self([0; WORDS]);
 
+    #[inline]
     pub fn of(var: VarId) -> Self {
         Self::EMPTY.with(var)
     }
 
+    #[inline]
     pub fn with(mut self, var: VarId) -> Self {
         self.0[var.0 / 64] |= 1 << (var.0 % 64);
         self
     }
 
+    #[inline]
     pub fn without(self, var: VarId) -> Self {
         self - Self::of(var)
     }
 
+    #[inline]
     pub fn contains(self, var: VarId) -> bool {
         self.0[var.0 / 64] >> (var.0 % 64) & 1 == 1
     }
 
+    #[inline]
     pub fn is_empty(self) -> bool {
         self == Self::EMPTY
     }
 
+    #[inline]
     pub fn len(self) -> usize {
         self.0.iter().map(|word| word.count_ones() as usize).sum()
     }
 
+    #[inline]
     pub fn is_subset(self, other: Self) -> bool {
         (self - other).is_empty()
     }
 
+    #[inline]
     pub fn meets(self, other: Self) -> bool {
         !(self & other).is_empty()
     }
 
+    #[inline]
     pub fn first(self) -> Option<VarId> {
         let word = self.0.iter().position(|&word| word != 0)?;
         Some(VarId(word * 64 + self.0[word].trailing_zeros() as usize))
     }
 
+    #[inline]
     pub fn iter(mut self) -> impl Iterator<Item = VarId> + Clone {
         std::iter::from_fn(move || self.first().inspect(|var| self.0[var.0 / 64] &= !(1 << (var.0 % 64))))
     }
 
+    #[inline]
     fn zip(self, other: Self, op: impl Fn(u64, u64) -> u64) -> Self {
         Self(std::array::from_fn(|i| op(self.0[i], other.0[i])))
     }
@@ -105,12 +116,14 @@ impl VarSet {
 
 impl BitOr for VarSet {
     type Output = Self;
+    #[inline]
     fn bitor(self, other: Self) -> Self {
         self.zip(other, |a, b| a | b)
     }
 }
 
 impl BitOrAssign for VarSet {
+    #[inline]
     fn bitor_assign(&mut self, other: Self) {
         *self = *self | other;
     }
@@ -118,6 +131,7 @@ impl BitOrAssign for VarSet {
 
 impl BitAnd for VarSet {
     type Output = Self;
+    #[inline]
     fn bitand(self, other: Self) -> Self {
         self.zip(other, |a, b| a & b)
     }
@@ -125,6 +139,7 @@ impl BitAnd for VarSet {
 
 impl Sub for VarSet {
     type Output = Self;
+    #[inline]
     fn sub(self, other: Self) -> Self {
         self.zip(other, |a, b| a & !b)
     }

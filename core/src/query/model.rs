@@ -1,34 +1,10 @@
-//! Conjunctive queries, and what the paper derives from their structure alone: cores and frontiers.
-//!
-//! The model is the paper's, widened just enough for SQL. Free variables are either *counted* or *group* keys, an
-//! atom may be *weighted* by its duplicate rows, and a [`Predicate`] is one more hyperedge to cover.
+//! Variables, atoms and the query that they make.
 
-mod core;
-#[cfg(test)]
-pub mod examples;
-mod frontier;
-mod homomorphism;
-mod hypergraph;
-mod ids;
-mod predicate;
-mod view;
-
-pub use hypergraph::Hypergraph;
-pub use ids::*;
-pub use predicate::{Comparison, Condition, Predicate, Test};
 use serde::{Deserialize, Serialize};
-pub use view::StoredView;
 
-/// What a query does with a variable. Variables are eliminated in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Role {
-    /// Some value must exist.
-    Existential,
-    /// Each value makes another answer.
-    Counted,
-    /// Each value makes another output row.
-    Group,
-}
+use super::hypergraph::{Hypergraph, Role};
+use super::ids::{ColumnId, TableId, VarId, VarSet};
+use super::predicate::Predicate;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Variable {
@@ -183,30 +159,5 @@ impl Query {
             group: self.with_role(Role::Group),
             counted: self.with_role(Role::Counted),
         }
-    }
-}
-
-/// A deterministic allowance of steps for a search that is NP-hard.
-#[derive(Debug)]
-pub struct Budget {
-    left: usize,
-    exhausted: bool,
-}
-
-impl Budget {
-    pub fn new(steps: usize) -> Self {
-        Self { left: steps, exhausted: false }
-    }
-
-    /// Takes `steps` from the allowance, or answers `false` if they are not there.
-    pub fn spend(&mut self, steps: usize) -> bool {
-        self.exhausted |= steps > self.left;
-        self.left = self.left.saturating_sub(steps);
-        !self.exhausted
-    }
-
-    /// Whether a search was cut short, so that its result is valid but maybe not the best.
-    pub fn exhausted(&self) -> bool {
-        self.exhausted
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ExprId, VarId, VarSet};
+use super::ids::{ExprId, VarId, VarSet};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Predicate {
@@ -116,6 +116,7 @@ impl Comparison {
         }
     }
 
+    #[inline]
     pub fn needs_order(self) -> bool {
         matches!(self, Self::Less | Self::LessOrEqual)
     }

@@ -3,8 +3,10 @@
 //! A view applies wherever its definition maps into the query by a homomorphism. All cores of a query are isomorphic,
 //! so trying every homomorphism into one core tries the view against each of them.
 
+use super::budget::Budget;
 use super::homomorphism::{Homomorphism, Image, Search};
-use super::{Atom, Budget, Query, Term, VarId, VarSet};
+use super::ids::{VarId, VarSet};
+use super::model::{Atom, Query, Term};
 
 #[derive(Clone, Debug)]
 pub struct StoredView {

@@ -5,44 +5,43 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
+use sharpcq_core::data::{Column, Context, Error, NULL, NullKeys, PadWith, Relation, Result, pad};
+use sharpcq_core::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, Term, VarId};
 
-use super::HostExpr;
 use super::dictionary::{Dictionary, Needs};
-use super::layout::Layout;
-use super::load::{Loaded, RawColumn};
-use crate::engine::{self, Column, Context, Error, NULL, Relation, Result};
+use crate::exec::host::HostExpr;
+use crate::exec::load::{Layout, Loaded, RawColumn};
 use crate::plan::{CountPlan, Fill, Spec};
-use crate::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, Term, VarId};
 
-type Origin = (SourceId, ColumnId);
+type SourceColumn = (SourceId, ColumnId);
 
 /// What a domain encodes: a column of a part, or the value that pads a computed column.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Member {
     Column(usize, ColumnId),
-    Padding(Origin, ExprId),
+    Padding(SourceColumn, ExprId),
 }
 
-struct Table {
+struct CodedTable {
     columns: BTreeMap<ColumnId, Arc<Column>>,
     len: usize,
 }
 
 pub struct Database<'a> {
     plan: &'a CountPlan,
-    tables: BTreeMap<TableId, Table>,
+    tables: BTreeMap<TableId, CodedTable>,
     domains: Domains,
-    dictionaries: BTreeMap<Origin, Dictionary>,
+    dictionaries: BTreeMap<SourceColumn, Dictionary>,
 }
 
 /// A union-find over source columns.
 #[derive(Default)]
 struct Domains {
-    parents: BTreeMap<Origin, Origin>,
+    parents: BTreeMap<SourceColumn, SourceColumn>,
     /// Columns whose codes must ascend with their values.
-    ordered: Vec<Origin>,
+    ordered: Vec<SourceColumn>,
     /// Columns of which more matters than whether they are NULL.
-    valued: Vec<Origin>,
+    valued: Vec<SourceColumn>,
 }
 
 impl Domains {
@@ -84,14 +83,14 @@ impl Domains {
         domains
     }
 
-    fn root(&self, mut origin: Origin) -> Origin {
+    fn root(&self, mut origin: SourceColumn) -> SourceColumn {
         while let Some(&parent) = self.parents.get(&origin) {
             origin = parent;
         }
         origin
     }
 
-    fn unite(&mut self, a: Origin, b: Origin) {
+    fn unite(&mut self, a: SourceColumn, b: SourceColumn) {
         let (a, b) = (self.root(a), self.root(b));
         if a != b {
             self.parents.insert(a.max(b), a.min(b));
@@ -120,7 +119,7 @@ impl<'a> Database<'a> {
         }
 
         let domains = Domains::new(spec, queries);
-        let mut members: BTreeMap<Origin, BTreeSet<Member>> = BTreeMap::new();
+        let mut members: BTreeMap<SourceColumn, BTreeSet<Member>> = BTreeMap::new();
         for &(table, column) in &needed {
             let origin = plan.origin(table, column);
             let members = members.entry(domains.root(origin)).or_default();
@@ -147,7 +146,7 @@ impl<'a> Database<'a> {
         let lens: Vec<usize> = parts.into_iter().map(|part| part.rows).collect();
         let sums = queries.iter().any(|query| matches!(query.measure, Measure::Sum(_)));
         let encoded = cx.map(work, jobs, |(root, members, columns, data_type)| {
-            let has = |origins: &[Origin]| origins.iter().any(|&origin| domains.root(origin) == root);
+            let has = |origins: &[SourceColumn]| origins.iter().any(|&origin| domains.root(origin) == root);
             let (dictionary, columns) = match has(&domains.valued) {
                 true => {
                     Dictionary::encode(cx, columns, &data_type, Needs { order: has(&domains.ordered), density: sums })?
@@ -171,7 +170,7 @@ impl<'a> Database<'a> {
             let own =
                 own.map(|column| (column, Arc::clone(&columns[&Member::Column(part, plan.origin(id, column).1)])));
             let table =
-                database.padded(cx, queries, id, Table { columns: own.collect(), len: lens[part] }, &columns)?;
+                database.padded(cx, queries, id, CodedTable { columns: own.collect(), len: lens[part] }, &columns)?;
             database.tables.insert(id, table);
         }
         Ok(database)
@@ -183,19 +182,17 @@ impl<'a> Database<'a> {
         cx: &Context,
         queries: &[&Query],
         id: TableId,
-        table: Table,
+        table: CodedTable,
         encoded: &BTreeMap<Member, Arc<Column>>,
-    ) -> Result<Table> {
+    ) -> Result<CodedTable> {
         let Some(padding) = &self.plan.tables[&id].padding else { return Ok(table) };
         u32::try_from(table.len).map_err(|_| Error::TooLarge)?;
         let anchor = &self.tables[&padding.anchor];
         let columns = table.columns.iter().map(|(&own, column)| {
             let fill = match padding.columns[own].fill {
-                Fill::Key(theirs) => engine::Fill::Key(Arc::clone(&anchor.columns[&theirs])),
-                Fill::Null => engine::Fill::Code(NULL),
-                Fill::Value(expr) => {
-                    engine::Fill::Code(encoded[&Member::Padding(self.plan.origin(id, own), expr)].codes[0])
-                }
+                Fill::Key(theirs) => PadWith::Key(Arc::clone(&anchor.columns[&theirs])),
+                Fill::Null => PadWith::Code(NULL),
+                Fill::Value(expr) => PadWith::Code(encoded[&Member::Padding(self.plan.origin(id, own), expr)].codes[0]),
             };
             (Arc::clone(column), fill)
         });
@@ -212,8 +209,9 @@ impl<'a> Database<'a> {
             }
         };
         let anchor_len = queries.iter().any(keeps).then_some(anchor.len);
-        let (columns, len) = engine::pad(cx, (&columns.collect_vec(), table.len), anchor_len, padding.null_equal)?;
-        Ok(Table { columns: table.columns.into_keys().zip(columns).collect(), len })
+        let null_keys = if padding.null_equal { NullKeys::Match } else { NullKeys::Differ };
+        let (columns, len) = pad(cx, (&columns.collect_vec(), table.len), anchor_len, null_keys)?;
+        Ok(CodedTable { columns: table.columns.into_keys().zip(columns).collect(), len })
     }
 
     /// The rows of each atom.

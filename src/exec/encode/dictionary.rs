@@ -7,11 +7,10 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
+use sharpcq_core::data::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Nulls, Result, STRIDE};
 
-use super::integers::{self, Integers, each, is_integer};
-use super::intern::intern;
-use super::load::RawColumn;
-use crate::engine::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Result, STRIDE};
+use super::intern::{MAX_CODES, intern};
+use crate::exec::load::{Integers, RawColumn, each, is_integer, plain_type, restore, widest};
 
 /// Integers become codes by subtraction if their range is at most this many times their number.
 const SPARSENESS: usize = 4;
@@ -21,8 +20,6 @@ const RANKED: usize = 128;
 const SMALL_RANGE: usize = 1 << 12;
 /// An array over a range up to this stays in cache, gaps and all.
 const CACHED_RANGE: usize = 1 << 17;
-/// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
-pub const MAX_CODES: usize = (u32::MAX - 2) as usize;
 
 pub enum Dictionary {
     /// Offset 1 stands for `first`, offset 2 for the next integer, and so on. A code is an offset, or if few of those
@@ -41,20 +38,6 @@ pub struct Needs {
     pub density: bool,
 }
 
-/// The type in which values are compared: Arrow's own dictionaries differ from batch to batch.
-pub fn plain_type(data_type: &DataType) -> &DataType {
-    match data_type {
-        DataType::Dictionary(_, values) => plain_type(values),
-        DataType::RunEndEncoded(_, values) => plain_type(values.data_type()),
-        other => other,
-    }
-}
-
-/// Whether values of the type become codes only through a hash table.
-pub fn is_hashed(data_type: &DataType) -> bool {
-    !is_integer(plain_type(data_type))
-}
-
 impl Dictionary {
     /// Encodes columns whose codes must be comparable.
     pub fn encode(
@@ -69,7 +52,7 @@ impl Dictionary {
         }
         let rows: usize = columns.iter().map(RawColumn::len).sum();
         let nullable: Vec<bool> = columns.iter().map(|c| c.arrays.iter().any(|a| a.logical_null_count() > 0)).collect();
-        let range = columns.iter().filter_map(|column| column.range).reduce(integers::widest).unwrap_or((0, 0));
+        let range = columns.iter().filter_map(|column| column.range).reduce(widest).unwrap_or((0, 0));
         let within = |times: usize| range.1.abs_diff(range.0) < (times * rows).clamp(SMALL_RANGE, MAX_CODES - 1) as u64;
         let (dictionary, codes) = if is_integer(data_type) && within(RANKED) {
             let mut codes: Vec<_> = columns.into_iter().map(|column| subtract(cx, column, range.0)).try_collect()?;
@@ -79,10 +62,13 @@ impl Dictionary {
             let len = offsets.as_ref().map_or(len, |offsets| offsets.len());
             (Self::Offset { first: range.0, len, offsets, data_type: data_type.clone() }, codes)
         } else {
-            intern(cx, columns, data_type, needs.order)?
+            let ((values, codes), lease) = intern(cx, columns, data_type, needs.order)?;
+            (Self::Values { values, _lease: lease }, codes)
         };
-        let columns =
-            codes.into_iter().zip(nullable).map(|(codes, nullable)| Column::new(codes, dictionary.len(), nullable));
+        let columns = codes
+            .into_iter()
+            .zip(nullable)
+            .map(|(codes, nullable)| Column::new(codes, dictionary.len(), Nulls::possible_if(nullable)));
         let columns = columns.collect();
         Ok((dictionary, columns))
     }
@@ -101,7 +87,7 @@ impl Dictionary {
                 let values = codes.iter().map(|&code| first.wrapping_add(i64::from(offset(code).max(1)) - 1)).collect();
                 let nulls =
                     codes.contains(&NULL).then(|| codes.iter().map(|&code| code != NULL).collect::<NullBuffer>());
-                integers::restore(Int64Array::new(values, nulls), data_type)?
+                restore(Int64Array::new(values, nulls), data_type)?
             }
             Self::Values { values, .. } => take(values, &UInt32Array::from(codes.to_vec()), None)?,
         };

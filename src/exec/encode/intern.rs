@@ -13,23 +13,17 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use itertools::{Itertools, izip};
+use sharpcq_core::data::{Buffer, Context, Error, Lease, NULL, Result, STRIDE};
 
-use super::dictionary::{Dictionary, MAX_CODES};
-use super::integers::{self, Integers, each, is_integer, widen};
-use super::key_filter::remainders;
-use super::load::RawColumn;
-use crate::engine::{Buffer, Context, Error, Lease, NULL, Result, STRIDE};
+use crate::exec::load::{Integers, RawColumn, each, is_integer, remainders, restore, widen};
 
+/// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
+pub const MAX_CODES: usize = (u32::MAX - 2) as usize;
 /// The most that a hash table and the list of its values take for each integer.
 const BYTES_PER_INTEGER: usize = 28;
 
 /// If `ordered`, codes ascend with the values.
-pub fn intern(
-    cx: &Context,
-    columns: Vec<RawColumn>,
-    data_type: &DataType,
-    ordered: bool,
-) -> Result<(Dictionary, Vec<Buffer<u32>>)> {
+pub fn intern(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, ordered: bool) -> Result<(Numbered, Lease)> {
     let mut lease = Lease::new(cx);
     // Nested values that group together need not hash alike.
     let shares = if data_type.is_nested() {
@@ -57,7 +51,7 @@ pub fn intern(
         values = take(&values, &order, None)?;
     }
     lease.resize(values.get_array_memory_size().min(lease.bytes()))?;
-    Ok((Dictionary::Values { values, _lease: lease }, all))
+    Ok(((values, all), lease))
 }
 
 /// The value of each code, and the codes of each column.
@@ -103,11 +97,11 @@ fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, le
     }
     values.shrink_to_fit();
     let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
-    Ok((integers::restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
+    Ok((restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
 }
 
 fn hash_values(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
-    let (mut table, mut all) = (Table::new(cx, data_type)?, vec![]);
+    let (mut table, mut all) = (Interner::new(cx, data_type)?, vec![]);
     for column in columns {
         let mut codes = Buffer::with_capacity(cx, column.len())?;
         for array in column.arrays {
@@ -139,7 +133,7 @@ fn hash_in_shares(
     })?;
     // For each share, its table and its own codes in each slice.
     let numbered = cx.map(f64::MAX, (0..shares).collect(), |share| {
-        let mut table = Table::new(cx, data_type)?;
+        let mut table = Interner::new(cx, data_type)?;
         let codes = slices.iter().zip(&rows).map(|(slice, rows)| {
             cx.check()?;
             let mut codes = Buffer::new(cx);
@@ -180,14 +174,14 @@ fn hash_in_shares(
 }
 
 /// The hash table of DataFusion's GROUP BY, so that the same values are equal here as there. NULL is its first value.
-struct Table<'a> {
+struct Interner<'a> {
     values: Box<dyn GroupValues>,
     data_type: &'a DataType,
     groups: Vec<usize>,
     lease: Lease,
 }
 
-impl<'a> Table<'a> {
+impl<'a> Interner<'a> {
     fn new(cx: &Context, data_type: &'a DataType) -> Result<Self> {
         let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
         let (mut values, mut groups) = (new_group_values(Arc::new(schema), &GroupOrdering::None)?, vec![]);

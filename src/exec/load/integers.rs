@@ -18,12 +18,12 @@ pub enum Integers {
 macro_rules! each {
     ($integers:expr, |$array:ident| $body:expr) => {
         match $integers {
-            $crate::exec::integers::Integers::Narrow($array) => $body,
-            $crate::exec::integers::Integers::Wide($array) => $body,
+            $crate::exec::load::Integers::Narrow($array) => $body,
+            $crate::exec::load::Integers::Wide($array) => $body,
         }
     };
 }
-pub(super) use each;
+pub(crate) use each;
 
 /// Whether the type is in step with a part of the 64-bit integers.
 pub fn is_integer(data_type: &DataType) -> bool {
@@ -33,6 +33,20 @@ pub fn is_integer(data_type: &DataType) -> bool {
         DataType::Boolean => true,
         other => other.is_integer() || other.is_temporal(),
     }
+}
+
+/// The type in which values are compared: Arrow's own dictionaries differ from batch to batch.
+pub fn plain_type(data_type: &DataType) -> &DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => plain_type(values),
+        DataType::RunEndEncoded(_, values) => plain_type(values.data_type()),
+        other => other,
+    }
+}
+
+/// Whether values of the type become codes only through a hash table.
+pub fn is_hashed(data_type: &DataType) -> bool {
+    !is_integer(plain_type(data_type))
 }
 
 /// The integer type with the same bits as a temporal type.

@@ -13,12 +13,11 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
+use sharpcq_core::data::{BitSet, Context, Result};
 
-use super::dictionary::plain_type;
-use super::integers::{self, Integers, each, widen};
+use super::integers::{Integers, each, plain_type, restore, widen};
 use super::layout::Share;
-use super::load::RawColumn;
-use crate::engine::{BitSet, Context, Result};
+use super::loaded::RawColumn;
 
 /// The most bits that a filter takes for each key, beyond a few.
 const BITS_PER_KEY: u64 = 128;
@@ -77,7 +76,7 @@ pub fn range_condition(
     let Some((first, last)) = ranges.into_iter().reduce(|a, b| (a.0.max(b.0), a.1.min(b.1))) else {
         return Ok(lit(true));
     };
-    let bounds = integers::restore(Int64Array::from(vec![first, last]), data_type)?;
+    let bounds = restore(Int64Array::from(vec![first, last]), data_type)?;
     let bound = |op, position| -> Result<Arc<dyn PhysicalExpr>> {
         Ok(Arc::new(BinaryExpr::new(Arc::clone(column), op, lit(ScalarValue::try_from_array(&bounds, position)?))))
     };

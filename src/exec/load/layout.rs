@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
+use sharpcq_core::query::{ColumnId, Query, SourceId, TableId, VarId};
 
 use crate::plan::{CountPlan, Spec};
-use crate::query::{ColumnId, Query, SourceId, TableId, VarId};
 
 /// An input with fewer rows is not worth holding back until the keys of the others are known.
 const WORTH_WAITING: usize = 200_000;

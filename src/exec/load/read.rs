@@ -3,107 +3,28 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, Int32Array, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::array::{BooleanArray, RecordBatch};
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::runtime::{JoinSet, SpawnedTask};
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::{SendableRecordBatchStream, SpillFile};
+use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::SpillManager;
-use datafusion::physical_plan::coop::make_cooperative;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt};
+use sharpcq_core::data::{Context, Lease};
+use sharpcq_core::query::{ColumnId, SourceId};
 
 use super::compact::{Holdings, size_of_slice};
-use super::dictionary::plain_type;
-use super::integers::{self, Integers, is_integer};
 use super::key_filter::KeyFilter;
 use super::layout::{Layout, Share};
-use super::sift::{self, sift};
-use crate::engine::{Context, Lease};
-use crate::query::{ColumnId, SourceId};
+use super::loaded::{Loaded, RawColumn};
+use super::semi_join::{is_promising, semi_join};
+use crate::exec::host::to_datafusion;
 
 /// After key filters have let nearly a whole batch pass, they are not tried on this many more.
 const REST: usize = 15;
 /// A filter of this many keys is built in less time than it takes to hand the work to another thread.
 const FEW_KEYS: usize = 1 << 16;
-
-#[derive(Default)]
-pub struct RawColumn {
-    pub arrays: Vec<ArrayRef>,
-    /// For a column of integers, the least and the greatest.
-    pub range: Option<(i64, i64)>,
-    pub leases: Vec<Lease>,
-}
-
-impl RawColumn {
-    pub fn of(array: ArrayRef) -> Result<Self> {
-        let range = if is_integer(plain_type(array.data_type())) { Integers::new(&array)?.range() } else { None };
-        Ok(Self { arrays: vec![array], range, leases: vec![] })
-    }
-
-    /// A column of zeros that is NULL where this one is. It takes no memory of its own to speak of.
-    pub fn presence(&self) -> Self {
-        let zeros = ScalarBuffer::from(vec![0; self.arrays.iter().map(|array| array.len()).max().unwrap_or(0)]);
-        let blank =
-            |array: &ArrayRef| Arc::new(Int32Array::new(zeros.slice(0, array.len()), array.logical_nulls())) as _;
-        Self { arrays: self.arrays.iter().map(blank).collect(), range: Some((0, 0)), leases: vec![] }
-    }
-
-    pub fn len(&self) -> usize {
-        self.arrays.iter().map(|array| array.len()).sum()
-    }
-
-    pub fn append(&mut self, other: Self) {
-        self.arrays.extend(other.arrays);
-        self.range = self.range.into_iter().chain(other.range).reduce(integers::widest);
-        self.leases.extend(other.leases);
-    }
-}
-
-/// The rows of a part: some in memory, by column, and the others in files.
-pub struct Loaded {
-    pub schema: SchemaRef,
-    pub columns: Vec<RawColumn>,
-    /// The length of each batch in memory.
-    pub batches: Vec<usize>,
-    pub files: Vec<(SpillManager, Arc<dyn SpillFile>)>,
-    pub rows: usize,
-    pub bytes: usize,
-}
-
-impl Loaded {
-    fn new(schema: SchemaRef) -> Self {
-        let columns = schema.fields().iter().map(|_| RawColumn::default()).collect();
-        Self { schema, columns, batches: vec![], files: vec![], rows: 0, bytes: 0 }
-    }
-
-    fn append(&mut self, other: Self) {
-        self.columns.iter_mut().zip(other.columns).for_each(|(own, other)| own.append(other));
-        self.batches.extend(other.batches);
-        self.files.extend(other.files);
-        (self.rows, self.bytes) = (self.rows + other.rows, self.bytes + other.bytes);
-    }
-
-    /// A column, if it holds integers and is all in memory.
-    pub fn keys(&self, ColumnId(column): ColumnId) -> Option<&RawColumn> {
-        (self.files.is_empty() && is_integer(self.schema.field(column).data_type())).then(|| &self.columns[column])
-    }
-
-    /// The rows once more.
-    pub fn streams(&self) -> Result<Vec<SendableRecordBatchStream>> {
-        let batches = self.batches.iter().enumerate().map(|(batch, &len)| {
-            let arrays = self.columns.iter().map(|column| Arc::clone(&column.arrays[batch])).collect();
-            let options = RecordBatchOptions::new().with_row_count(Some(len));
-            Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options)?)
-        });
-        let batches = futures::stream::iter(batches.collect::<Vec<_>>());
-        let kept = make_cooperative(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), batches)));
-        let spilled = self.files.iter().map(|(manager, file)| manager.read_spill_as_stream(Arc::clone(file), None));
-        std::iter::once(Ok(kept)).chain(spilled).collect()
-    }
-}
 
 /// Where batches go that do not fit.
 pub struct Overflow {
@@ -133,7 +54,7 @@ pub async fn load(
             let mut filters = vec![];
             for &(column, keys) in &keys {
                 let (cx, arrays, range) = (cx.clone(), keys.arrays.clone(), keys.range);
-                let filter = move || Ok(KeyFilter::new(&cx, &arrays, range)?);
+                let filter = move || KeyFilter::new(&cx, &arrays, range).map_err(to_datafusion);
                 filters.push((column, if keys.len() <= FEW_KEYS { filter() } else { blocking(filter).await }?));
             }
             let (schema, streams) = open(layout.parts[part].source, &keys)?;
@@ -160,9 +81,10 @@ pub async fn load(
         for (part, _, piece) in pieces {
             loaded[part].get_or_insert_with(|| Loaded::new(Arc::clone(&piece.schema))).append(piece);
         }
-        if !layout.links.is_empty() && sift::is_promising(&loaded) {
+        if !layout.links.is_empty() && is_promising(&loaded) {
             let (cx, links) = (cx.clone(), layout.links.clone());
-            loaded = blocking(move || Ok(sift(&cx, &links, &mut loaded).map(|()| loaded)?)).await?;
+            loaded =
+                blocking(move || semi_join(&cx, &links, &mut loaded).map(|()| loaded).map_err(to_datafusion)).await?;
         }
     }
     Ok(loaded.into_iter().flatten().collect())
@@ -204,7 +126,7 @@ impl Reader {
             let mut lease =
                 || leases.iter_mut().zip(&sizes).try_for_each(|(lease, size)| lease.resize(lease.bytes() + size));
             match &self.overflow {
-                None => lease()?,
+                None => lease().map_err(to_datafusion)?,
                 Some(overflow) if file.is_none() && has_room(&overflow.room) && lease().is_ok() => {}
                 Some(overflow) => {
                     let (_, file) = match &mut file {
@@ -233,7 +155,10 @@ impl Reader {
 
     fn filter(&self, mut batch: RecordBatch, resting: &mut usize) -> Result<RecordBatch> {
         for (ColumnId(column), share) in &self.shares {
-            batch = filter_record_batch(&batch, &BooleanArray::from(share.test(batch.column(*column))?))?;
+            batch = filter_record_batch(
+                &batch,
+                &BooleanArray::from(share.test(batch.column(*column)).map_err(to_datafusion)?),
+            )?;
         }
         if *resting > 0 || self.filters.is_empty() {
             *resting = resting.saturating_sub(1);
@@ -241,7 +166,7 @@ impl Reader {
         }
         let before = batch.num_rows();
         for (ColumnId(column), filter) in &self.filters {
-            let passes = filter.test(batch.column(*column))?;
+            let passes = filter.test(batch.column(*column)).map_err(to_datafusion)?;
             if passes.count_set_bits() * 10 <= passes.len() * 9 {
                 batch = filter_record_batch(&batch, &BooleanArray::from(passes))?;
             }

@@ -3,24 +3,24 @@
 
 use datafusion::arrow::array::{Array, BooleanArray};
 use datafusion::arrow::compute::FilterBuilder;
+use sharpcq_core::data::{Context, Result};
 
 use super::compact::Holdings;
-use super::dictionary::is_hashed;
+use super::integers::is_hashed;
 use super::key_filter::KeyFilter;
 use super::layout::Link;
-use super::load::{Loaded, RawColumn};
-use crate::engine::{Context, Result};
+use super::loaded::{Loaded, RawColumn};
 
-/// The rows that can be sifted in the time that it takes to hash one value.
+/// The rows that can be semi-joined in the time that it takes to hash one value.
 const ROWS_PER_HASH: usize = 16;
-/// Fewer values than this are hashed in less time than it takes to hand the sifting to another thread.
+/// Fewer values than this are hashed in less time than it takes to hand the work to another thread.
 const FEW_VALUES: usize = 1 << 13;
 /// One batch in this many is tried first.
 const SAMPLING: usize = 16;
 /// A part is copied only if at most this share of its rows is left.
 const WORTH_COPYING: f64 = 0.75;
 
-/// Whether sifting may repay its cost.
+/// Whether semi-joins may repay their cost.
 pub fn is_promising(parts: &[Option<Loaded>]) -> bool {
     parts.iter().any(|part| part.as_ref().is_none_or(|part| hashed(part) >= FEW_VALUES))
 }
@@ -31,8 +31,8 @@ fn hashed(part: &Loaded) -> usize {
 }
 
 /// Follows `links` from the smallest parts outwards, and again wherever a part has shrunk.
-pub fn sift(cx: &Context, links: &[Link], parts: &mut [Option<Loaded>]) -> Result<()> {
-    let _span = tracing::debug_span!("sift").entered();
+pub fn semi_join(cx: &Context, links: &[Link], parts: &mut [Option<Loaded>]) -> Result<()> {
+    let _span = tracing::debug_span!("semi_join").entered();
     let mut open: Vec<&Link> = links.iter().collect();
     let rows = |parts: &[Option<Loaded>], part: usize| parts[part].as_ref().map_or(0, |part| part.rows);
     while let Some(next) = (0..open.len()).min_by_key(|&link| rows(parts, open[link].from.0)) {

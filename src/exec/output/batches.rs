@@ -10,15 +10,13 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type, SchemaRef};
+use sharpcq_core::data::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight};
+use sharpcq_core::query::{Measure, Role, VarId};
 
-use super::dictionary::Dictionary;
-use super::encode::Database;
-use super::integers::reinterpret;
-use crate::engine::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight};
+use crate::exec::encode::{Database, Dictionary};
+use crate::exec::load::reinterpret;
 use crate::functions::count_overflow;
-use crate::plan::{Slot, Task};
-use crate::query::{Measure, Role, VarId};
-use crate::recognize::COUNT_TYPE;
+use crate::plan::{COUNT_TYPE, Sign, Slot, Task};
 
 /// The measured variable of a task.
 #[derive(Clone, Copy)]
@@ -47,7 +45,7 @@ impl Aggregate for Count {
     }
 
     fn to_values(_: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        Ok(counts(weights, false))
+        Ok(counts(weights, Sign::Plus))
     }
 
     fn count(self) -> Count {
@@ -140,8 +138,8 @@ pub fn weights<W: Aggregate>(cx: &Context, measured: Measured) -> Result<Buffer<
     Ok(weights)
 }
 
-fn counts<W: Aggregate>(weights: &[W], negated: bool) -> ArrayRef {
-    let counts = weights.iter().map(|weight| i128::from(weight.count().0) * if negated { -1 } else { 1 });
+fn counts<W: Aggregate>(weights: &[W], sign: Sign) -> ArrayRef {
+    let counts = weights.iter().map(|weight| i128::from(weight.count().0) * sign as i128);
     Arc::new(Decimal128Array::from_iter_values(counts).with_data_type(COUNT_TYPE))
 }
 
@@ -153,7 +151,7 @@ pub struct Output<'a> {
 }
 
 /// Some columns of the output, with their positions.
-type Columns = Vec<(usize, ArrayRef)>;
+type Placed = Vec<(usize, ArrayRef)>;
 
 impl<'a> Output<'a> {
     pub fn measured(&self) -> Option<Measured<'a>> {
@@ -179,7 +177,7 @@ impl<'a> Output<'a> {
     }
 
     /// The values of the task's keys, given the codes of each.
-    pub fn keys<'c>(&self, codes: impl Iterator<Item = &'c [u32]>) -> Result<Columns> {
+    pub fn keys<'c>(&self, codes: impl Iterator<Item = &'c [u32]>) -> Result<Placed> {
         let decode = |((column, var), codes)| {
             Ok((column, self.dictionary(var).decode(codes, self.schema.field(column).data_type())?))
         };
@@ -187,15 +185,15 @@ impl<'a> Output<'a> {
     }
 
     /// The count and the measure of groups with these weights.
-    pub fn results<W: Aggregate>(&self, weights: &[W]) -> Result<Columns> {
+    pub fn results<W: Aggregate>(&self, weights: &[W]) -> Result<Placed> {
         let mut columns = vec![];
         for (column, slot) in self.task.slots.iter().enumerate() {
             match (*slot, self.measured()) {
                 // A saturated count would be subtracted as if it were exact. The union has at least as many answers.
-                (Slot::Count { negated: true }, _) if weights.iter().any(|weight| weight.count().0 == u64::MAX) => {
+                (Slot::Count { sign: Sign::Minus }, _) if weights.iter().any(|weight| weight.count().0 == u64::MAX) => {
                     return Err(count_overflow().into());
                 }
-                (Slot::Count { negated }, _) => columns.push((column, counts(weights, negated))),
+                (Slot::Count { sign }, _) => columns.push((column, counts(weights, sign))),
                 (Slot::Value, Some(measured)) => columns.push((column, W::to_values(measured, weights)?)),
                 _ => {}
             }
@@ -204,7 +202,7 @@ impl<'a> Output<'a> {
     }
 
     /// A batch of `len` rows, with NULL in the columns that are neither given nor constant.
-    pub fn assemble(&self, len: usize, given: Columns) -> Result<RecordBatch> {
+    pub fn assemble(&self, len: usize, given: Placed) -> Result<RecordBatch> {
         let mut given: BTreeMap<usize, ArrayRef> = given.into_iter().collect();
         let columns = self.schema.fields().iter().enumerate().map(|(column, field)| match self.task.slots[column] {
             Slot::GroupingId(id) => Ok(cast(&UInt64Array::from_value(id, len), field.data_type())?),

@@ -1,7 +1,6 @@
 //! Puts the results that different tasks give for a group in one row. Groups are matched by their codes, so keys are
 //! decoded once, and the plan above needs no aggregation.
 
-use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
@@ -9,9 +8,9 @@ use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_null_array};
 use datafusion::arrow::compute::concat;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use itertools::Itertools;
+use sharpcq_core::data::{Buffer, Context, Error, Lease, Result, SharedSink, hash_codes};
 
-use super::output::{Aggregate, Output};
-use crate::engine::{Buffer, Context, Error, Lease, Result, SharedSink};
+use super::batches::{Aggregate, Output};
 
 /// The most that the hash table takes for each group.
 const BYTES_PER_GROUP: usize = 12;
@@ -30,10 +29,10 @@ struct Groups {
     /// For each key, its code in each group.
     keys: Vec<Buffer<u32>>,
     len: usize,
-    index: Index,
+    index: GroupIndex,
 }
 
-enum Index {
+enum GroupIndex {
     /// For each code of the only key, the number of its group plus one.
     Array(Buffer<u32>),
     Hashed(HashTable<u32>, DefaultHashBuilder, Lease),
@@ -45,7 +44,7 @@ impl Groups {
         let Self { keys: known, len, index } = self;
         let mut numbers = Vec::with_capacity(rows);
         match index {
-            Index::Array(slots) => {
+            GroupIndex::Array(slots) => {
                 for &code in keys[0] {
                     let slot = &mut slots[code as usize];
                     if *slot == 0 {
@@ -56,12 +55,12 @@ impl Groups {
                     numbers.push(*slot - 1);
                 }
             }
-            Index::Hashed(table, state, lease) => {
+            GroupIndex::Hashed(table, state, lease) => {
                 lease.resize(BYTES_PER_GROUP * (*len + rows))?;
                 for row in 0..rows {
-                    let own = hash(state, keys.iter().map(|codes| codes[row]));
+                    let own = hash_codes(state, keys.iter().map(|codes| codes[row]));
                     let is_same = |&group: &u32| known.iter().zip(keys).all(|(a, b)| a[group as usize] == b[row]);
-                    let rehash = |&group: &u32| hash(state, known.iter().map(|codes| codes[group as usize]));
+                    let rehash = |&group: &u32| hash_codes(state, known.iter().map(|codes| codes[group as usize]));
                     let number = *table.entry(own, is_same, rehash).or_insert(*len as u32).get();
                     if number as usize == *len {
                         known.iter_mut().zip(keys).try_for_each(|(known, codes)| known.push(codes[row]))?;
@@ -75,18 +74,12 @@ impl Groups {
     }
 }
 
-fn hash(state: &DefaultHashBuilder, codes: impl Iterator<Item = u32>) -> u64 {
-    let mut hasher = state.build_hasher();
-    codes.for_each(|code| hasher.write_u32(code));
-    hasher.finish()
-}
-
 impl<'a> Merger<'a> {
     pub fn new(cx: &'a Context, output: Output<'a>) -> Result<Self> {
         let keys = output.task.keys().map(|(_, var)| output.dictionary(var).len()).collect_vec();
         let index = match keys[..] {
-            [domain] => Index::Array(Buffer::filled(cx, domain, 0)?),
-            _ => Index::Hashed(HashTable::new(), Default::default(), Lease::new(cx)),
+            [domain] => GroupIndex::Array(Buffer::filled(cx, domain, 0)?),
+            _ => GroupIndex::Hashed(HashTable::new(), Default::default(), Lease::new(cx)),
         };
         let mut groups = Groups { keys: keys.iter().map(|_| Buffer::new(cx)).collect(), len: 0, index };
         if keys.is_empty() {

@@ -15,7 +15,7 @@ use datafusion::logical_expr::utils::{can_hash, conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, LogicalPlan, Operator};
 use datafusion::optimizer::AnalyzerRule;
 
-use super::{as_inner, is_lateral};
+use crate::rules::plans::{as_inner, is_lateral};
 
 #[derive(Debug)]
 pub struct CommaJoins;

@@ -16,7 +16,7 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan, when};
 use datafusion::optimizer::AnalyzerRule;
 
-use super::count_arguments;
+use crate::rules::plans::count_arguments;
 
 #[derive(Debug)]
 pub struct DistinctTuples;

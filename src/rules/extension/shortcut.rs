@@ -6,8 +6,8 @@
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::conditional::{Conditional, stop_if};
-use super::{Rule, as_inner};
+use crate::rules::conditional::{Conditional, Rule, stop_if};
+use crate::rules::plans::as_inner;
 
 /// Wraps `rule` if it is one of those.
 pub fn wrap(rule: &mut Rule) {

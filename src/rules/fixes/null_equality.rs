@@ -17,7 +17,7 @@ use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{JoinType, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::Rule;
+use crate::rules::conditional::Rule;
 
 #[derive(Debug)]
 pub struct NullEqualityGuard(Rule);

@@ -21,7 +21,7 @@ use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawAggregate
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Projection, lit, when};
 use datafusion::optimizer::AnalyzerRule;
 
-use super::count_arguments;
+use crate::rules::plans::count_arguments;
 
 #[derive(Debug)]
 pub struct WholeRows;

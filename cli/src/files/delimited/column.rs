@@ -5,7 +5,8 @@ use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use itertools::Itertools;
 
 use super::number;
-use super::value::{Reading, Value, is_null_marker, is_typed};
+use super::reading::{Reading, is_null_marker, is_typed};
+use super::value::Value;
 use crate::files::options::{DateOrder, Decimal, ReadOptions};
 use crate::files::problem::{Problem, Result};
 

@@ -7,9 +7,9 @@ use csv::StringRecord;
 use csv_nose::Sniffer;
 use itertools::Itertools;
 
-use super::rows::{first_line, is_blank};
+use super::reading::{is_null_marker, is_typed};
+use super::record::{first_line, is_blank};
 use super::tidy::Dialect;
-use super::value::{is_null_marker, is_typed};
 use crate::files::names::column_names;
 use crate::files::options::{DELIMITER_NAMES, Quoting, ReadOptions};
 use crate::files::problem::{Problem, Result};

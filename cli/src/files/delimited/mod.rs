@@ -7,6 +7,8 @@ mod column;
 mod date;
 mod layout;
 mod number;
+mod reading;
+mod record;
 mod rows;
 mod tidy;
 mod value;
@@ -21,10 +23,11 @@ use itertools::Itertools;
 
 use self::column::{Column, Profile};
 use self::layout::Layout;
-use self::rows::{Rows, is_blank};
+use self::record::is_blank;
+use self::rows::Rows;
+use super::input_file::Text;
 use super::options::{EmptyRows, Quoting, ReadOptions};
 use super::problem::{Problem, Result};
-use super::source::Text;
 use super::table::Readable;
 
 /// The report lists the types of this many columns.

@@ -5,10 +5,11 @@ use std::io::BufRead;
 use csv::StringRecord;
 
 use super::layout::Layout;
+use super::record::{first_line, is_blank};
 use super::tidy::Tidy;
+use crate::files::input_file::Text;
 use crate::files::options::Ragged;
 use crate::files::problem::{Problem, Result};
-use crate::files::source::Text;
 
 pub struct Rows<'a> {
     text: &'a Text<'a>,
@@ -119,14 +120,4 @@ impl<'a> Rows<'a> {
             }
         }
     }
-}
-
-pub fn is_blank(row: &StringRecord) -> bool {
-    row.as_slice().trim_start().is_empty()
-}
-
-/// The line on which the record that was just read starts, and whether it covers several.
-pub fn first_line<R: BufRead>(reader: &csv::Reader<Tidy<R>>, record: &StringRecord) -> (u64, bool) {
-    let breaks = record.as_slice().bytes().filter(|byte| *byte == b'\n').count() as u64;
-    (reader.position().line() - 1 - breaks, breaks > 0)
 }

@@ -3,16 +3,13 @@
 //! All values of a free variable start in the class of the empty set. Each witness in turn splits every class into the
 //! values that have it and those that do not. That takes a few steps for each row, and hashes only the sets that result.
 
-use super::context::Queue;
-use super::evaluate::Problem;
-use super::factor::{Factor, Unary, Weights};
-use super::trie::Trie;
-use super::witness::{Allowance, Sets};
-use super::{Buffer, Context, Relation, Result, Weight};
+use super::sets::{Allowance, Sets};
+use crate::data::{Buffer, Context, Factor, Queue, Relation, Result, Trie, Unary, Weight, Weights};
+use crate::eval::problem::Problem;
 use crate::query::{VarId, VarSet};
 
 /// A problem of one or two #-relations over the same witness variable, and nothing else.
-pub(super) struct Star<W> {
+pub struct Star<W> {
     witness: Weighted<W>,
     /// The larger relation, whose values are refined.
     inner: (Weighted<W>, Relation),
@@ -76,12 +73,12 @@ impl<W: Weight> Star<W> {
             return Ok(vec![refinement.sets]);
         };
         let witnesses = own.trie(cx, &[outer.var, witness])?;
-        let sources = &witnesses.values[0];
+        let pivots = &witnesses.values[0];
         let threads = cx.threads_for(own.len as f64 * holders.len() as f64 / holders.values[0].len().max(1) as f64);
-        cx.share(threads, Queue::new(sources.len(), sources.len() / (32 * threads)), |queue| {
+        cx.share(threads, Queue::new(pivots.len(), pivots.len() / (32 * threads)), |queue| {
             let mut refinement = refinement()?;
-            for &source in std::iter::from_fn(|| queue.next()).flat_map(|part| &sources[part]) {
-                refinement.classify(witnesses.neighbours(source), outer.weight(source), allowance)?;
+            for &pivot in std::iter::from_fn(|| queue.next()).flat_map(|part| &pivots[part]) {
+                refinement.classify(witnesses.adjacency().neighbours(pivot), outer.weight(pivot), allowance)?;
             }
             Ok(refinement.sets)
         })
@@ -123,7 +120,7 @@ impl<'a, W: Weight> Refinement<'a, W> {
         if factor.is_zero() {
             return Ok(());
         }
-        allowance.spend(witnesses.iter().map(|&witness| self.holders.neighbours(witness).len()).sum())?;
+        allowance.spend(witnesses.iter().map(|&witness| self.holders.adjacency().neighbours(witness).len()).sum())?;
         let empty = Class { parent: 0, witness: 0, child: 0, weight: W::ZERO };
         self.classes.clear();
         self.classes.push(empty)?;
@@ -131,7 +128,7 @@ impl<'a, W: Weight> Refinement<'a, W> {
         for &witness in witnesses.iter().filter(|&&witness| !self.witness.weight(witness).is_zero()) {
             self.cx.check()?;
             // Each class splits at most once, and only if one of its values has the witness.
-            let (values, first_new) = (self.holders.neighbours(witness), self.classes.len() as u32);
+            let (values, first_new) = (self.holders.adjacency().neighbours(witness), self.classes.len() as u32);
             self.classes
                 .lengthen(first_new as usize + values.len().min(first_new as usize), Class { witness, ..empty })?;
             let (classes, mut next) = (&mut self.classes[..], first_new);

@@ -1,24 +1,23 @@
-//! Evaluates a #_b decomposition, as a series of rewrites that each leave the count unchanged.
-//!
-//! Going up the tree, a bag with promoted variables collapses the free variables that it eliminates into classes (see
-//! `witness`), pairing the #-relations of its children one at a time. What is left at the root is a smaller query, which
-//! is solved structurally. Since it is a valid query after every rewrite, the rewriting can stop at any point: when
-//! witness sets multiply beyond the allowance, the structural plan takes over from there.
+//! The rewrites, bag by bag.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
-use super::count::Solver;
-use super::evaluate::Problem;
-use super::factor::Factor;
-use super::witness::{Allowance, classify};
-use super::{BagReport, Error, Relation, Result, Weight};
+use super::sets::Allowance;
+use super::witness::classify;
+use crate::data::{Error, Factor, Relation, Result, Weight};
 use crate::decompose::Decomposition;
+use crate::eval::problem::{Environment, Problem};
+use crate::eval::report::BagReport;
 use crate::query::{BagId, Condition, Role, VarSet};
 
-pub(super) struct Rewriter<'a, W> {
-    pub solver: &'a Solver<'a>,
+/// Eliminates all but the group variables of a part of the problem, structurally.
+type Eliminate<'a, W> = dyn Fn(Problem<W>) -> Result<Factor<W>> + Sync + 'a;
+
+pub struct HybridRewriter<'a, W> {
+    pub env: &'a Environment<'a>,
+    pub eliminate: &'a Eliminate<'a, W>,
     pub problem: &'a Problem<'a, W>,
     pub decomposition: &'a Decomposition,
     pub promoted: VarSet,
@@ -27,7 +26,7 @@ pub(super) struct Rewriter<'a, W> {
     pub reports: Mutex<Vec<(BagId, BagReport)>>,
 }
 
-impl<'a, W: Weight> Rewriter<'a, W> {
+impl<'a, W: Weight> HybridRewriter<'a, W> {
     /// Factors and conditions that can stand in for those of the subtree at `id`.
     pub fn rewrite(&self, id: BagId) -> Result<Problem<'a, W>> {
         let (problem, bags) = (self.problem, &self.decomposition.bags);
@@ -53,7 +52,7 @@ impl<'a, W: Weight> Rewriter<'a, W> {
             if self.gave_up.load(Ordering::Relaxed) || !below.is_closed() {
                 unpaired.push(below);
             } else {
-                let message = self.timed(child, || self.solver.message(below))?;
+                let message = self.timed(child, || (self.eliminate)(below))?;
                 self.report(
                     child,
                     BagReport { rows: message.len() as u64, bytes: message.bytes(), ..Default::default() },
@@ -69,7 +68,7 @@ impl<'a, W: Weight> Rewriter<'a, W> {
         let shared = needed(&unpaired) | classed.iter().map(|&child| bags[child].separator).collect();
         let work = own.factors.iter().map(|factor| 2.0 * factor.len() as f64).sum();
         let jobs = std::iter::once(None).chain(classed.into_iter().map(Some)).collect();
-        let mut parts = self.solver.env.cx.map(work, jobs, |job| match job {
+        let mut parts = self.env.cx.map(work, jobs, |job| match job {
             Some(child) => self.rewrite(child),
             None if left >= last => self.timed(id, || self.collapse(own.clone(), shared)),
             None => Ok(own.clone()),
@@ -107,7 +106,7 @@ impl<'a, W: Weight> Rewriter<'a, W> {
             return Ok(problem);
         }
         let joined = Problem { factors: inner, conditions, ..problem };
-        match classify(self.solver.env, &joined, self.guards(&joined, kept)?, (collapsed, kept), &self.allowance) {
+        match classify(self.env, &joined, self.guards(&joined, kept)?, (collapsed, kept), &self.allowance) {
             Ok(classes) => {
                 factors.extend(classes);
                 Ok(Problem { factors, conditions: waiting, ..problem })
@@ -124,7 +123,7 @@ impl<'a, W: Weight> Rewriter<'a, W> {
     fn guards(&self, problem: &Problem<W>, kept: VarSet) -> Result<Vec<Relation>> {
         let adds = |shared: VarSet| shared.len() > 1 && !problem.factors.iter().any(|own| shared.is_subset(own.vars()));
         let atoms = self.problem.factors.iter().filter(|atom| adds(atom.vars() & kept));
-        atoms.map(|atom| Ok(atom.to_rows(self.solver.env.cx)?.relation.project(kept))).collect()
+        atoms.map(|atom| Ok(atom.to_rows(self.env.cx)?.relation.project(kept))).collect()
     }
 
     fn timed<T>(&self, bag: BagId, work: impl FnOnce() -> T) -> T {

@@ -5,41 +5,24 @@
 //! ordinary factors: the pairs of class and witness, and the weights of the classes. Pairing two #-relations is a join
 //! on the witness, through the index that any join uses.
 
-use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use hashbrown::{DefaultHashBuilder, HashTable};
-
-use super::buckets::sort;
-use super::evaluate::{Chunk, Environment, Problem, Sink};
-use super::factor::{Factor, Rows, Unary, Weights};
-use super::join::{Bag, Delivery, Pipeline};
 use super::refine::Star;
-use super::{Buffer, Column, Context, Error, Lease, Relation, Result, Weight};
+use super::sets::{Allowance, Sets};
+use crate::data::{
+    Buffer, Chunk, Column, Error, Factor, Nulls, Relation, Result, Rows, Sink, Unary, Weight, Weights, sort,
+};
+use crate::eval::inputs::BagInputs;
+use crate::eval::join::{Delivery, Pipeline};
+use crate::eval::problem::{Environment, Problem};
 use crate::query::{MAX_VARIABLES, VarId, VarSet};
-
-/// The rows that may still be classified.
-pub(super) struct Allowance(AtomicUsize);
-
-impl Allowance {
-    /// No more than there are numbers for classes.
-    pub fn new(rows: f64) -> Self {
-        Self(AtomicUsize::new(rows.min(i32::MAX.into()) as usize))
-    }
-
-    pub fn spend(&self, rows: usize) -> Result<()> {
-        let left = self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(rows));
-        left.map(drop).map_err(|_| Error::OverBudget)
-    }
-}
 
 /// Replaces the free variables `collapsed` of a problem by a class variable, which takes the number of the first of
 /// them. The witnesses are the assignments to `kept`; other variables are existential.
 ///
 /// Each row joined is taken from `allowance`. The result is [`Error::OverBudget`] if that runs out, or if the rows are
 /// too wide to be packed.
-pub(super) fn classify<W: Weight>(
+pub fn classify<W: Weight>(
     env: &Environment,
     problem: &Problem<W>,
     guards: Vec<Relation>,
@@ -47,7 +30,7 @@ pub(super) fn classify<W: Weight>(
     allowance: &Allowance,
 ) -> Result<[Factor<W>; 2]> {
     let _span = tracing::debug_span!("classify").entered();
-    let bag = Bag {
+    let bag = BagInputs {
         vars: problem.hypergraph().vars() | guards.iter().map(Relation::vars).collect(),
         output: collapsed | kept,
         existential: true,
@@ -76,7 +59,7 @@ pub(super) fn classify<W: Weight>(
                 witness_bits,
                 allowance,
             };
-            let pipeline = Pipeline::new(env, order[0], vec![bag], order.clone(), Delivery::BySource)?;
+            let pipeline = Pipeline::new(env, order[0], vec![bag], order.clone(), Delivery::ByPivot)?;
             pipeline.run(work, new_sink)?.0.into_iter().map(|sink| sink.sets).collect()
         }
     };
@@ -90,12 +73,12 @@ pub(super) fn classify<W: Weight>(
     let (cx, classes) = (env.cx, sets.weights.len());
     let mut codes = Buffer::with_capacity(cx, sets.witnesses.len())?;
     (0..classes).try_for_each(|class| codes.lengthen(sets.ends[class] as usize, class as u32))?;
-    let mut columns = vec![(order[0], Column::new(codes, classes, true))];
+    let mut columns = vec![(order[0], Column::new(codes, classes, Nulls::Possible))];
     let mut shift = witness_bits;
     for (&var, &bits) in order.iter().zip(&bits).skip(collapsed.len()) {
         shift -= bits;
         let codes = sets.witnesses.iter().map(|witness| (witness >> shift & ((1 << bits) - 1)) as u32);
-        columns.push((var, Column::new(Buffer::collect(cx, codes)?, domains[var], true)));
+        columns.push((var, Column::new(Buffer::collect(cx, codes)?, domains[var], Nulls::Possible)));
     }
     let relation = Relation { columns, len: sets.witnesses.len() };
     Ok([
@@ -107,7 +90,7 @@ pub(super) fn classify<W: Weight>(
 /// Reads the witness set of each partial answer off the rows of a join.
 struct Classifier<'a, W> {
     sets: Sets<W>,
-    /// The rows of one source, each packed into a number with the witness in its low bits.
+    /// The rows of one pivot, each packed into a number with the witness in its low bits.
     rows: Buffer<(u64, W)>,
     /// The bits of each column.
     bits: &'a [u32],
@@ -124,70 +107,15 @@ impl<W: Weight> Sink<W> for Classifier<'_, W> {
             self.rows.iter_mut().zip(codes.iter()).for_each(|((row, _), &code)| *row = *row << bits | u64::from(code));
         }
         let (mut rest, shift) = (&mut self.rows[..], self.witness_bits);
-        for source in chunk.columns[0].chunk_by(|a, b| a == b) {
+        for pivot in chunk.columns[0].chunk_by(|a, b| a == b) {
             let rows;
-            (rows, rest) = rest.split_at_mut(source.len());
+            (rows, rest) = rest.split_at_mut(pivot.len());
             sort(&self.sets.cx, rows, &|a, b| a.0.cmp(&b.0))?;
             for answer in rows.chunk_by(|a, b| a.0 >> shift == b.0 >> shift) {
                 let witnesses = answer.chunk_by(|a, b| a.0 == b.0).map(|equal| equal[0].0 & ((1 << shift) - 1));
                 self.sets.add(witnesses, answer[0].1)?;
             }
         }
-        Ok(())
-    }
-}
-
-/// Interned sets of witnesses, each with the total weight of the partial answers that have it.
-pub(super) struct Sets<W> {
-    cx: Context,
-    /// The sets one after another, and where each ends.
-    witnesses: Buffer<u64>,
-    ends: Buffer<u32>,
-    weights: Buffer<W>,
-    classes: HashTable<u32>,
-    hasher: DefaultHashBuilder,
-    lease: Lease,
-}
-
-fn set<'a>(witnesses: &'a [u64], ends: &[u32], class: usize) -> &'a [u64] {
-    &witnesses[class.checked_sub(1).map_or(0, |before| ends[before] as usize)..ends[class] as usize]
-}
-
-impl<W: Weight> Sets<W> {
-    pub fn new(cx: &Context) -> Self {
-        Self {
-            cx: cx.clone(),
-            witnesses: Buffer::new(cx),
-            ends: Buffer::new(cx),
-            weights: Buffer::new(cx),
-            classes: HashTable::new(),
-            hasher: DefaultHashBuilder::default(),
-            lease: Lease::new(cx),
-        }
-    }
-
-    fn set(&self, class: usize) -> &[u64] {
-        set(&self.witnesses, &self.ends, class)
-    }
-
-    #[inline]
-    pub fn add(&mut self, mut witnesses: impl Iterator<Item = u64>, weight: W) -> Result<()> {
-        let start = self.witnesses.len();
-        witnesses.try_for_each(|witness| self.witnesses.push(witness))?;
-        let new = &self.witnesses[start..];
-        let hash = self.hasher.hash_one(new);
-        if let Some(&class) = self.classes.find(hash, |&class| self.set(class as usize).iter().eq(new)) {
-            self.weights[class as usize] = self.weights[class as usize].add(weight);
-            self.witnesses.truncate(start);
-            return Ok(());
-        }
-        if self.classes.len() == self.classes.capacity() {
-            self.lease.resize(2 * self.classes.allocation_size() + 64)?;
-        }
-        self.ends.push(self.witnesses.len() as u32)?;
-        self.weights.push(weight)?;
-        let rehash = |&class: &u32| self.hasher.hash_one(set(&self.witnesses, &self.ends, class as usize));
-        self.classes.insert_unique(hash, self.weights.len() as u32 - 1, rehash);
         Ok(())
     }
 }

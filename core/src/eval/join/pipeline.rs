@@ -1,56 +1,43 @@
-//! Bags that no single relation covers.
-//!
-//! A [`Pipeline`] is a bag together with the bags below it that stream their messages. It fixes one variable, the
-//! *source*, to each of its values in turn. Every stage then joins its inputs into a small table, which the next stage
-//! reads and which is cleared for the next value. Neither a bag nor a frontier is ever stored, and since different
-//! values of the source give different answers, threads need not talk to each other.
-
-mod hop;
-mod lanes;
-mod sorted;
-mod stage;
-mod table;
-mod walk;
+//! Takes the values of the pivot through the stages, on several threads.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use self::lanes::{LANES, Lanes};
-use self::sorted::Marks;
-pub(super) use self::stage::Bag;
-use self::stage::{Kernel, Stage};
-use self::table::Table;
-use self::walk::{Scratch, Walk};
-use super::context::Queue;
-use super::evaluate::{Chunk, Environment, Sink};
-use super::trie::Trie;
-use super::{BagReport, Result, Weight};
+use super::lanes::{self, LANES, Lanes};
+use super::sorted::Marks;
+use super::stage::{Hops, Kernel, Stage};
+use super::table::{Message, MessageTable};
+use super::walk::{Scratch, Target, Walk};
+use crate::data::{Chunk, Queue, Result, Sink, Trie, Weight};
+use crate::eval::inputs::BagInputs;
+use crate::eval::problem::Environment;
+use crate::eval::report::BagReport;
 use crate::query::{Condition, MAX_VARIABLES, VarId, VarSet};
 
-/// One block of sources in this many is timed, to tell the stages' shares of the time.
+/// One block of pivots in this many is timed, to tell the stages' shares of the time.
 const TIMED_BLOCKS: usize = 8;
-/// The most sources in a block, unless they are propagated together.
+/// The most pivots in a block, unless they are propagated together.
 const BLOCK: usize = 128;
-/// The sources on which the density of the hops is measured.
+/// The pivots on which the density of the hops is measured.
 const SAMPLE: usize = 24;
 
 /// How the rows of the last stage reach the sink.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Delivery {
+pub enum Delivery {
     /// With duplicates merged, at least within each thread.
     Merged,
     /// As they are found.
     Direct,
-    /// As they are found, but with those of one source adjacent and in the same chunk.
-    BySource,
+    /// As they are found, but with those of one pivot adjacent and in the same chunk.
+    ByPivot,
 }
 
-pub(super) struct Pipeline<'a, W> {
+pub struct Pipeline<'a, W> {
     env: &'a Environment<'a>,
-    source: VarId,
-    /// The first level of this trie holds every value of the source that can have answers.
-    sources: Arc<Trie>,
-    /// Whether a whole block of sources goes through each stage at once, to make batches for the host's predicates.
+    pivot: VarId,
+    /// The first level of this trie holds every value of the pivot that can have answers.
+    pivots: Arc<Trie>,
+    /// Whether a whole block of pivots goes through each stage at once, to make batches for the host's predicates.
     blockwise: bool,
     stages: Vec<Stage<'a, W>>,
     output: Vec<VarId>,
@@ -61,25 +48,33 @@ impl<'a, W: Weight> Pipeline<'a, W> {
     /// `bags` has each bag after those it reads. Chunks will have the columns `output`: those of the last message.
     pub fn new(
         env: &'a Environment<'a>,
-        source: VarId,
-        bags: Vec<Bag<'a, W>>,
+        pivot: VarId,
+        bags: Vec<BagInputs<'a, W>>,
         output: Vec<VarId>,
         delivery: Delivery,
     ) -> Result<Self> {
         let blockwise = bags.iter().flat_map(|bag| &bag.conditions).any(|c| matches!(c, Condition::Batch(..)));
-        let fixed = if blockwise { VarSet::EMPTY } else { VarSet::of(source) };
+        let fixed = if blockwise { VarSet::EMPTY } else { VarSet::of(pivot) };
         let mut domains = vec![0; MAX_VARIABLES];
         bags.iter().for_each(|bag| bag.note_domains(&mut domains));
-        let messages: Vec<_> = bags.iter().map(|bag| (bag.output - fixed, bag.existential)).collect();
-        let work = bags.iter().map(Bag::stored_rows).sum::<usize>() as f64;
+        let messages: Vec<_> =
+            bags.iter().map(|bag| Message { vars: bag.output - fixed, existential: bag.existential }).collect();
+        let work = bags.iter().map(BagInputs::stored_rows).sum::<usize>() as f64;
         let last = bags.len() - 1;
         let stages = env.cx.map(work, bags.into_iter().enumerate().collect(), |(position, bag)| {
             let may_hop = !blockwise && (position < last || delivery == Delivery::Merged);
-            Stage::new(env.cx, bag, source, &messages[..=position], &domains, may_hop)
+            Stage::new(
+                env.cx,
+                bag,
+                pivot,
+                &messages[..=position],
+                &domains,
+                if may_hop { Hops::Allowed } else { Hops::Barred },
+            )
         })?;
-        let sources = stages.iter().filter_map(|stage| stage.sources.clone()).min_by_key(|trie| trie.values[0].len());
-        let sources = sources.expect("the first stage reads the source from a stored relation");
-        Ok(Self { env, source, sources, blockwise, stages, output, delivery })
+        let pivots = stages.iter().filter_map(|stage| stage.pivots.clone()).min_by_key(|trie| trie.values[0].len());
+        let pivots = pivots.expect("the first stage reads the pivot from a stored relation");
+        Ok(Self { env, pivot, pivots, blockwise, stages, output, delivery })
     }
 
     /// Evaluates the pipeline. Each thread feeds a sink of its own, and the sinks are returned.
@@ -88,23 +83,23 @@ impl<'a, W: Weight> Pipeline<'a, W> {
         estimated_work: f64,
         new_sink: impl Fn() -> S + Sync,
     ) -> Result<(Vec<S>, Vec<BagReport>)> {
-        let (cx, sources) = (self.env.cx, &self.sources.values[0][..]);
+        let (cx, pivots) = (self.env.cx, &self.pivots.values[0][..]);
         let indexed: usize = self.stages.iter().map(|stage| stage.indexed_rows).sum();
         let threads = cx.threads_for(estimated_work.max(4.0 * indexed as f64));
-        let dense = self.is_dense(sources)?;
-        let _span = tracing::debug_span!("join", stages = self.stages.len(), sources = sources.len(), dense).entered();
+        let dense = self.is_dense(pivots)?;
+        let _span = tracing::debug_span!("join", stages = self.stages.len(), pivots = pivots.len(), dense).entered();
         let block = match self.delivery {
-            Delivery::BySource if self.blockwise => 1,
-            _ if dense => sources.len().div_ceil(threads).min(LANES),
-            _ => (sources.len() / (32 * threads)).clamp(1, BLOCK),
+            Delivery::ByPivot if self.blockwise => 1,
+            _ if dense => pivots.len().div_ceil(threads).min(LANES),
+            _ => (pivots.len() / (32 * threads)).clamp(1, BLOCK),
         };
-        let outcomes = cx.share(threads, Queue::new(sources.len(), block), |queue| {
+        let outcomes = cx.share(threads, Queue::new(pivots.len(), block), |queue| {
             let mut worker = Worker::new(self, new_sink())?;
             // Without the memory for it, propagating in bulk is given up rather than the query.
             let mut lanes = if dense { Lanes::new(cx, &self.stages).ok() } else { None };
             while let Some(part) = queue.next() {
                 worker.timed = dense || (part.start / block).is_multiple_of(TIMED_BLOCKS);
-                worker.block(&sources[part], lanes.as_mut())?;
+                worker.block(&pivots[part], lanes.as_mut())?;
             }
             worker.finish(lanes.as_ref())
         })?;
@@ -121,27 +116,27 @@ impl<'a, W: Weight> Pipeline<'a, W> {
         self.stages.iter().any(counts)
     }
 
-    /// Whether sources reach so much that pushing a block of them at once, one bit each, is less work.
-    fn is_dense(&self, sources: &[u32]) -> Result<bool> {
+    /// Whether pivots reach so much that pushing a block of them at once, one bit each, is less work.
+    fn is_dense(&self, pivots: &[u32]) -> Result<bool> {
         let chained = lanes::chained(&self.stages);
         let hops = || self.stages.iter().enumerate().filter(|(position, _)| chained[*position]);
-        if hops().next().is_none() || sources.len() <= SAMPLE {
+        if hops().next().is_none() || pivots.len() <= SAMPLE {
             return Ok(false);
         }
         let mut worker = Worker::new(self, |_: &Chunk<W>| Ok(()))?;
-        let sample = sources.iter().step_by(sources.len().div_ceil(SAMPLE));
-        for source in sample.clone() {
-            hops().try_for_each(|(position, _)| worker.stage(position, std::slice::from_ref(source)))?;
-            worker.tables.iter_mut().for_each(Table::clear);
+        let sample = pivots.iter().step_by(pivots.len().div_ceil(SAMPLE));
+        for pivot in sample.clone() {
+            hops().try_for_each(|(position, _)| worker.stage(position, std::slice::from_ref(pivot)))?;
+            worker.tables.iter_mut().for_each(MessageTable::clear);
         }
-        let one_by_one = worker.scratch.work as f64 / sample.len() as f64 * sources.len().min(LANES) as f64;
+        let one_by_one = worker.scratch.work as f64 / sample.len() as f64 * pivots.len().min(LANES) as f64;
         Ok(one_by_one > hops().map(|(_, stage)| lanes::cost(stage)).sum())
     }
 }
 
 struct Worker<'a, W, S> {
     pipeline: &'a Pipeline<'a, W>,
-    tables: Vec<Table<W>>,
+    tables: Vec<MessageTable<W>>,
     scratch: Scratch<W>,
     /// For each stage, one for each of its trie levels.
     marks: Vec<Vec<Marks>>,
@@ -155,7 +150,8 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
     fn new(pipeline: &'a Pipeline<'a, W>, sink: S) -> Result<Self> {
         let (cx, stages) = (pipeline.env.cx, &pipeline.stages);
         let kept = stages.len() - usize::from(pipeline.delivery != Delivery::Merged);
-        let tables = stages[..kept].iter().map(|stage| Table::new(cx, &stage.key, stage.domain, stage.existential));
+        let tables =
+            stages[..kept].iter().map(|stage| MessageTable::new(cx, &stage.key, stage.domain, stage.existential));
         Ok(Self {
             pipeline,
             tables: tables.collect::<Result<_>>()?,
@@ -168,23 +164,23 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
         })
     }
 
-    fn block(&mut self, sources: &[u32], mut lanes: Option<&mut Lanes>) -> Result<()> {
+    fn block(&mut self, pivots: &[u32], mut lanes: Option<&mut Lanes>) -> Result<()> {
         let pipeline = self.pipeline;
         pipeline.env.cx.check()?;
         if pipeline.blockwise {
-            return self.unit(sources, None);
+            return self.unit(pivots, None);
         }
         if let Some(lanes) = &mut lanes {
-            lanes.propagate(pipeline.env.cx, &pipeline.stages, sources, &mut self.reports)?;
+            lanes.propagate(pipeline.env.cx, &pipeline.stages, pivots, &mut self.reports)?;
         }
-        for (lane, source) in sources.iter().enumerate() {
-            self.unit(std::slice::from_ref(source), lanes.as_deref_mut().map(|lanes| (lanes, lane)))?;
+        for (lane, pivot) in pivots.iter().enumerate() {
+            self.unit(std::slice::from_ref(pivot), lanes.as_deref_mut().map(|lanes| (lanes, lane)))?;
         }
         Ok(())
     }
 
-    /// Takes one source, or a whole block, through all stages.
-    fn unit(&mut self, sources: &[u32], mut lane: Option<(&mut Lanes, usize)>) -> Result<()> {
+    /// Takes one pivot, or a whole block, through all stages.
+    fn unit(&mut self, pivots: &[u32], mut lane: Option<(&mut Lanes, usize)>) -> Result<()> {
         let pipeline = self.pipeline;
         let last = pipeline.stages.len() - 1;
         let mut clock = self.timed.then(Instant::now);
@@ -195,7 +191,7 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
                     let (table, reached) = (self.tables[position].dense_mut(), lanes.reached(position, *lane));
                     if pipeline.is_only_counted(position) { table.load_size(reached) } else { table.load(reached)? }
                 }
-                _ => self.stage(position, sources)?,
+                _ => self.stage(position, pivots)?,
             }
             if let Some(since) = &mut clock {
                 let now = Instant::now();
@@ -208,20 +204,20 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
                 }
             }
         }
-        self.tables[..last].iter_mut().for_each(Table::clear);
-        if pipeline.output.contains(&pipeline.source) {
-            self.deliver(sources[0])?;
+        self.tables[..last].iter_mut().for_each(MessageTable::clear);
+        if pipeline.output.contains(&pipeline.pivot) {
+            self.deliver(pivots[0])?;
         }
         if self.chunk.is_full() { self.flush() } else { Ok(()) }
     }
 
-    fn stage(&mut self, position: usize, sources: &[u32]) -> Result<()> {
+    fn stage(&mut self, position: usize, pivots: &[u32]) -> Result<()> {
         let pipeline = self.pipeline;
         let stage = &pipeline.stages[position];
         let (earlier, rest) = self.tables.split_at_mut(position);
         match &stage.kernel {
             Kernel::Hop(hop) => {
-                let work = hop.push(sources[0], earlier, rest[0].dense_mut())?;
+                let work = hop.push(pivots[0], earlier, rest[0].dense_mut())?;
                 self.scratch.spend(pipeline.env.cx, work)
             }
             Kernel::Levels(levels) => {
@@ -231,8 +227,8 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
                     chunk.flush(&mut *sink)
                 };
                 let target = match rest.first_mut() {
-                    Some(table) => walk::Target::Table(table),
-                    None => walk::Target::Chunk {
+                    Some(table) => Target::Table(table),
+                    None => Target::Chunk {
                         chunk,
                         order: &pipeline.output,
                         flush: (pipeline.delivery == Delivery::Direct).then_some(&mut flush),
@@ -240,15 +236,15 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
                 };
                 let (scratch, marks) = (&mut self.scratch, &mut self.marks[position]);
                 marks.resize_with(levels.slots, Marks::default);
-                Walk { env: pipeline.env, stage, levels, sources, earlier, target, scratch, marks }.run()
+                Walk { env: pipeline.env, stage, levels, pivots, earlier, target, scratch, marks }.run()
             }
         }
     }
 
     /// Moves the last stage's table, if it has one, to the chunk.
-    fn deliver(&mut self, source: u32) -> Result<()> {
+    fn deliver(&mut self, pivot: u32) -> Result<()> {
         match self.tables.get_mut(self.pipeline.stages.len() - 1) {
-            Some(table) => table.drain(&self.pipeline.output, source, &mut self.chunk),
+            Some(table) => table.drain(&self.pipeline.output, pivot, &mut self.chunk),
             None => Ok(()),
         }
     }

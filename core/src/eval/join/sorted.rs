@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::engine::{BitSet, Buffer, Context, NULL};
+use crate::data::{BitSet, Buffer, Context, NULL};
 use crate::query::{Comparison, VarId};
 
 /// From this ratio of lengths on, searching the longer list beats reading it.

@@ -4,79 +4,37 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::hop::Hop;
-use crate::engine::factor::{Factor, Index, Rows, Unary, Weights};
-use crate::engine::trie::Trie;
-use crate::engine::{BitSet, Buffer, Context, Relation, Result, Weight};
+use super::hop::{Hop, StageTrie};
+use super::table::Message;
+use crate::data::{BitSet, Buffer, Context, Factor, Index, Relation, Result, Rows, Trie, Unary, Weight, Weights};
+use crate::eval::inputs::BagInputs;
 use crate::query::{Condition, ExprId, Test, VarId, VarSet};
 
-pub struct Bag<'a, W> {
-    pub vars: VarSet,
-    pub output: VarSet,
-    /// Whether one witness for the eliminated variables is enough, as opposed to summing over them.
-    pub existential: bool,
-    pub inputs: Vec<Factor<W>>,
-    /// Relations that only narrow the search.
-    pub guards: Vec<Relation>,
-    /// The earlier stages whose tables are inputs.
-    pub streamed: Vec<usize>,
-    pub conditions: Vec<&'a Condition>,
-}
-
-impl<W: Weight> Bag<'_, W> {
-    pub fn note_domains(&self, domains: &mut [usize]) {
-        let mut relations: Vec<&Relation> = self.guards.iter().collect();
-        for input in &self.inputs {
-            match input {
-                Factor::Scalar(_) => {}
-                Factor::Unary { var, domain, .. } => domains[var.0] = *domain,
-                Factor::Rows(rows) => relations.push(&rows.relation),
-            }
-        }
-        relations
-            .iter()
-            .flat_map(|relation| &relation.columns)
-            .for_each(|(var, column)| domains[var.0] = column.domain);
-    }
-
-    /// Where any variable will do as the source: the one by which most rows are stored, so that they index quickest.
-    pub fn stored_first(&self, planned: VarId) -> VarId {
-        let rows = |var: &VarId| {
-            let relations =
-                self.inputs.iter().filter_map(|f| if let Factor::Rows(rows) = f { Some(&rows.relation) } else { None });
-            let ordered =
-                relations.filter(|relation| relation.vars().contains(*var) && relation.column(*var).starts_in_order());
-            ordered.map(|relation| relation.len).sum::<usize>()
-        };
-        self.vars.iter().chain([planned]).max_by_key(rows).unwrap_or(planned)
-    }
-
-    pub(super) fn stored_rows(&self) -> usize {
-        self.inputs.iter().map(|input| if let Factor::Rows(rows) = input { rows.relation.len } else { 0 }).sum()
-    }
-}
-
-/// The variables of a stage's table, and whether the stage is existential.
-pub(super) type Message = (VarSet, bool);
-
-pub(super) struct Stage<'a, W> {
+pub struct Stage<'a, W> {
     pub kernel: Kernel<'a, W>,
     /// The variables of the stage's table, and the domain of the first.
     pub key: Vec<VarId>,
     pub domain: usize,
     pub existential: bool,
-    /// A trie that starts with the source, if the stage has one.
-    pub sources: Option<Arc<Trie>>,
+    /// A trie that starts with the pivot, if the stage has one.
+    pub pivots: Option<Arc<Trie>>,
     pub indexed_rows: usize,
     pub index_bytes: usize,
 }
 
-pub(super) enum Kernel<'a, W> {
+/// Whether a stage may be a [`Hop`], which needs a table to fill, and one pivot at a time.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hops {
+    Allowed,
+    Barred,
+}
+
+pub enum Kernel<'a, W> {
     Hop(Hop),
     Levels(Levels<'a, W>),
 }
 
-pub(super) struct Levels<'a, W> {
+pub struct Levels<'a, W> {
     pub levels: Vec<Level<'a, W>>,
     pub constant: W,
     /// From this level on all output variables are bound, and the first witness ends the search.
@@ -106,7 +64,7 @@ impl<W> Levels<'_, W> {
 }
 
 /// Binds one variable, or all variables of an earlier table.
-pub(super) struct Level<'a, W> {
+pub struct Level<'a, W> {
     pub var: VarId,
     pub domain: usize,
     pub proposer: Proposer<W>,
@@ -116,8 +74,8 @@ pub(super) struct Level<'a, W> {
     pub entries: Vec<Check<'a, W>>,
 }
 
-pub(super) enum Proposer<W> {
-    Sources,
+pub enum Proposer<W> {
+    Pivots,
     /// The intersection of the current lists of these trie levels.
     Lists(Vec<Cursor<W>>),
     /// The codes in an earlier table of one variable.
@@ -128,7 +86,7 @@ pub(super) enum Proposer<W> {
 
 /// One level of a trie.
 #[derive(Clone)]
-pub(super) struct Cursor<W> {
+pub struct Cursor<W> {
     pub index: Index<W>,
     pub depth: usize,
     pub slot: usize,
@@ -136,7 +94,7 @@ pub(super) struct Cursor<W> {
     pub steady: bool,
 }
 
-pub(super) enum Check<'a, W> {
+pub enum Check<'a, W> {
     /// Follows the variable's value down a trie.
     Descend(VarId, Cursor<W>),
     Member(VarId, Arc<BitSet>),
@@ -149,7 +107,7 @@ pub(super) enum Check<'a, W> {
 /// What binds the next variables.
 #[derive(Clone, Copy)]
 enum Move {
-    Sources,
+    Pivots,
     Lists(VarId),
     Table(usize),
 }
@@ -158,17 +116,17 @@ impl<'a, W: Weight> Stage<'a, W> {
     /// `messages` describes the tables of the earlier stages, and last that of this one.
     pub fn new(
         cx: &Context,
-        mut bag: Bag<'a, W>,
-        source: VarId,
+        mut bag: BagInputs<'a, W>,
+        pivot: VarId,
         messages: &[Message],
         domains: &[usize],
-        may_hop: bool,
+        hops: Hops,
     ) -> Result<Self> {
-        let (key, existential) = messages[messages.len() - 1];
+        let Message { vars: key, existential } = messages[messages.len() - 1];
         let indexed_rows = bag.stored_rows();
         let supplied = bag.guards.iter().map(Relation::vars).collect::<VarSet>()
             | bag.inputs.iter().map(Factor::vars).filter(|vars| vars.len() > 1).collect()
-            | bag.streamed.iter().map(|&stage| messages[stage].0.with(source)).collect();
+            | bag.streamed.iter().map(|&stage| messages[stage].vars.with(pivot)).collect();
         // A relation of one variable is looked up, unless nothing else can list that variable's values.
         let mut unlisted = bag.vars - supplied;
         let inputs = std::mem::take(&mut bag.inputs).into_iter().map(|input| {
@@ -178,11 +136,11 @@ impl<'a, W: Weight> Stage<'a, W> {
         });
         bag.inputs = inputs.collect::<Result<_>>()?;
 
-        let hop = if may_hop { Hop::recognize(cx, &bag, source, messages)? } else { None };
+        let hop = if hops == Hops::Allowed { Hop::recognize(cx, &bag, pivot, messages)? } else { None };
         let (tries, kernel) = match hop {
             Some(hop) => (hop.tries(), Kernel::Hop(hop)),
             None => {
-                let (tries, levels) = Compiler { bag, source, messages, domains }.compile(cx)?;
+                let (tries, levels) = Compiler { bag, pivot, messages, domains }.compile(cx)?;
                 (tries, Kernel::Levels(levels))
             }
         };
@@ -192,24 +150,25 @@ impl<'a, W: Weight> Stage<'a, W> {
             domain: key.first().map_or(0, |var| domains[var.0]),
             existential,
             indexed_rows,
-            index_bytes: tries.iter().map(|(trie, _)| trie.bytes()).sum(),
-            sources: tries.into_iter().filter(|(_, leads)| *leads).map(|(t, _)| t).min_by_key(|t| t.values[0].len()),
+            index_bytes: tries.iter().map(|own| own.trie.bytes()).sum(),
+            pivots: tries
+                .into_iter()
+                .filter(|own| own.starts_with_pivot)
+                .map(|own| own.trie)
+                .min_by_key(|t| t.values[0].len()),
         })
     }
 }
 
-/// The tries of a stage, each with whether it starts with the source.
-pub(super) type Tries = Vec<(Arc<Trie>, bool)>;
-
 struct Compiler<'a, 'm, W> {
-    bag: Bag<'a, W>,
-    source: VarId,
+    bag: BagInputs<'a, W>,
+    pivot: VarId,
     messages: &'m [Message],
     domains: &'m [usize],
 }
 
 impl<'a, W: Weight> Compiler<'a, '_, W> {
-    fn compile(&self, cx: &Context) -> Result<(Tries, Levels<'a, W>)> {
+    fn compile(&self, cx: &Context) -> Result<(Vec<StageTrie>, Levels<'a, W>)> {
         let moves = self.moves();
         let order: Vec<VarId> = moves.iter().flat_map(|&(_, vars)| vars.iter()).collect();
         let guards = self.bag.guards.iter().map(|guard| Rows {
@@ -258,22 +217,28 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
             batch,
             batch_vars: batch_vars.iter().collect(),
         };
-        Ok((indexes.into_iter().map(|(index, vars)| (index.trie, vars[0] == self.source)).collect(), levels))
+        Ok((
+            indexes
+                .into_iter()
+                .map(|(index, vars)| StageTrie { trie: index.trie, starts_with_pivot: vars[0] == self.pivot })
+                .collect(),
+            levels,
+        ))
     }
 
     fn relations(&self) -> impl Iterator<Item = &Rows<W>> {
         self.bag.inputs.iter().filter_map(|input| if let Factor::Rows(rows) = input { Some(rows) } else { None })
     }
 
-    /// The order in which variables are bound: outwards from the source, along relations before earlier tables, and
+    /// The order in which variables are bound: outwards from the pivot, along relations before earlier tables, and
     /// among equals the variable that the most relations constrain, then one of the output.
     fn moves(&self) -> Vec<(Move, VarSet)> {
         let own: Vec<VarSet> = self.relations().map(|rows| rows.relation.vars()).collect();
         let all: Vec<VarSet> = own.iter().copied().chain(self.bag.guards.iter().map(Relation::vars)).collect();
-        let tables = || self.bag.streamed.iter().map(|&stage| (stage, self.messages[stage].0));
-        let first = match tables().find(|(_, vars)| vars.contains(self.source)) {
+        let tables = || self.bag.streamed.iter().map(|&stage| (stage, self.messages[stage].vars));
+        let first = match tables().find(|(_, vars)| vars.contains(self.pivot)) {
             Some((stage, vars)) => (Move::Table(stage), vars),
-            None => (Move::Sources, VarSet::of(self.source)),
+            None => (Move::Pivots, VarSet::of(self.pivot)),
         };
         let (mut moves, mut bound) = (vec![first], first.1);
         while bound != self.bag.vars {
@@ -297,8 +262,8 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
     fn level(&self, kind: Move, vars: VarSet, bound: VarSet, cursors: Vec<(VarId, Cursor<W>)>) -> Level<'a, W> {
         let completes = |needed: VarSet| needed.is_subset(bound | vars) && needed.meets(vars);
         let proposer = match kind {
-            Move::Sources => Proposer::Sources,
-            Move::Table(stage) if self.messages[stage].0.len() == 1 => Proposer::Codes(stage),
+            Move::Pivots => Proposer::Pivots,
+            Move::Table(stage) if self.messages[stage].vars.len() == 1 => Proposer::Codes(stage),
             Move::Table(stage) => Proposer::Tuples(stage, bound),
             Move::Lists(_) => {
                 let inner = cursors.iter().any(|(_, cursor)| cursor.depth > 0);
@@ -324,8 +289,8 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
                 Factor::Scalar(_) | Factor::Rows(_) => {}
             }
         }
-        for &stage in self.bag.streamed.iter().filter(|&&stage| completes(self.messages[stage].0)) {
-            match (&proposer, self.messages[stage].1) {
+        for &stage in self.bag.streamed.iter().filter(|&&stage| completes(self.messages[stage].vars)) {
+            match (&proposer, self.messages[stage].existential) {
                 (Proposer::Tuples(own, _), _) | (Proposer::Codes(own), true) if *own == stage => {}
                 (_, true) => filters.push(Check::Probe(stage)),
                 (_, false) => entries.push(Check::Probe(stage)),
@@ -339,7 +304,7 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
         if matches!(proposer, Proposer::Tuples(..)) {
             entries.splice(..0, filters.drain(..));
         }
-        let var = if let Move::Lists(var) = kind { var } else { vars.first().unwrap_or(self.source) };
+        let var = if let Move::Lists(var) = kind { var } else { vars.first().unwrap_or(self.pivot) };
         Level { var, domain: self.domains[var.0], proposer, filters, entries }
     }
 }

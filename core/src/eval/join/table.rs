@@ -1,21 +1,24 @@
-//! The message of a stage for the current source. Clearing a table costs no more than filling it did.
-
-use std::hash::{BuildHasher, Hasher};
+//! The message of a stage for the current pivot. Clearing a table costs no more than filling it did.
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use crate::engine::bitset::{count_bits, list_bits};
-use crate::engine::evaluate::Chunk;
-use crate::engine::{BitSet, Buffer, Context, Error, Lease, Result, Weight};
-use crate::query::VarId;
+use crate::data::{BitSet, Buffer, Chunk, Context, Error, Lease, Result, Weight, count_bits, hash_codes, list_bits};
+use crate::query::{VarId, VarSet};
 
-pub enum Table<W> {
+/// What a stage passes on.
+#[derive(Clone, Copy)]
+pub struct Message {
+    pub vars: VarSet,
+    pub existential: bool,
+}
+
+pub enum MessageTable<W> {
     Scalar { weight: W, existential: bool },
     Dense(Dense<W>),
     Hashed(Hashed<W>),
 }
 
-impl<W: Weight> Table<W> {
+impl<W: Weight> MessageTable<W> {
     /// In an `existential` table every row weighs one, however often it is added.
     pub fn new(cx: &Context, vars: &[VarId], domain: usize, existential: bool) -> Result<Self> {
         Ok(match *vars {
@@ -85,8 +88,8 @@ impl<W: Weight> Table<W> {
         }
     }
 
-    /// Moves all rows to `chunk`, whose columns are `order`. A variable that the table lacks has the value `source`.
-    pub fn drain(&mut self, order: &[VarId], source: u32, chunk: &mut Chunk<W>) -> Result<()> {
+    /// Moves all rows to `chunk`, whose columns are `order`. A variable that the table lacks has the value `pivot`.
+    pub fn drain(&mut self, order: &[VarId], pivot: u32, chunk: &mut Chunk<W>) -> Result<()> {
         let len = chunk.len() + self.len();
         for (column, var) in chunk.columns.iter_mut().zip(order) {
             match self {
@@ -95,7 +98,7 @@ impl<W: Weight> Table<W> {
                     let position = table.vars.partition_point(|own| own < var);
                     column.extend(table.rows().map(|(row, _)| row[position]))?;
                 }
-                _ => column.lengthen(len, source)?,
+                _ => column.lengthen(len, pivot)?,
             }
         }
         match self {
@@ -223,7 +226,7 @@ impl<W: Weight> Hashed<W> {
     fn find(&self, values: &[u32]) -> (u64, Option<usize>) {
         let key = || self.vars.iter().map(|var| values[var.0]);
         let width = self.vars.len();
-        let hash = hash(&self.hasher, key());
+        let hash = hash_codes(&self.hasher, key());
         let row = self.rows.find(hash, |&row| key().eq(self.codes[row as usize * width..][..width].iter().copied()));
         (hash, row.map(|&row| row as usize))
     }
@@ -240,7 +243,7 @@ impl<W: Weight> Hashed<W> {
                 self.codes.extend(self.vars.iter().map(|var| values[var.0]))?;
                 self.weights.push(weight)?;
                 let rehash =
-                    |&row: &u32| hash(&self.hasher, self.codes[row as usize * width..][..width].iter().copied());
+                    |&row: &u32| hash_codes(&self.hasher, self.codes[row as usize * width..][..width].iter().copied());
                 self.rows.insert_unique(new, row, rehash);
             }
         }
@@ -248,7 +251,7 @@ impl<W: Weight> Hashed<W> {
     }
 
     fn clear(&mut self) {
-        // After one heavy source, wiping the whole hash table for each light one would dominate.
+        // After one heavy pivot, wiping the whole hash table for each light one would dominate.
         if self.rows.capacity() > 64 * self.len().max(64) {
             self.rows = HashTable::new();
         }
@@ -256,11 +259,4 @@ impl<W: Weight> Hashed<W> {
         self.codes.clear();
         self.weights.clear();
     }
-}
-
-#[inline]
-fn hash(hasher: &DefaultHashBuilder, codes: impl Iterator<Item = u32>) -> u64 {
-    let mut hasher = hasher.build_hasher();
-    codes.for_each(|code| hasher.write_u32(code));
-    hasher.finish()
 }

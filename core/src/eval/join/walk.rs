@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use super::sorted::{Marks, SKEW, gallop, intersect, narrow};
 use super::stage::{Check, Cursor, Kernel, Level, Levels, Proposer, Stage};
-use super::table::Table;
-use crate::engine::context::STRIDE;
-use crate::engine::evaluate::{Chunk, Environment};
-use crate::engine::{BitSet, Buffer, Context, Result, Weight};
+use super::table::MessageTable;
+use crate::data::{BitSet, Buffer, Chunk, Context, Result, STRIDE, Weight};
+use crate::eval::problem::Environment;
 use crate::query::{MAX_VARIABLES, Test, VarId, VarSet};
 
 /// The candidates that are tried first where one witness is enough. Each further lot is four times as large.
@@ -16,15 +15,15 @@ const FIRST_LOT: usize = 4;
 const LOOKAHEAD: usize = 128;
 
 /// Where the rows of a stage go.
-pub(super) enum Target<'a, W> {
-    Table(&'a mut Table<W>),
+pub enum Target<'a, W> {
+    Table(&'a mut MessageTable<W>),
     Chunk { chunk: &'a mut Chunk<W>, order: &'a [VarId], flush: Option<&'a mut Flush<'a, W>> },
 }
 
 type Flush<'a, W> = dyn FnMut(&mut Chunk<W>) -> Result<()> + 'a;
 
 /// The state of a thread that its stages use in turn.
-pub(super) struct Scratch<W> {
+pub struct Scratch<W> {
     /// The current value of each variable.
     values: Vec<u32>,
     /// For each trie level, the positions of the values that go with the variables bound before it.
@@ -68,12 +67,12 @@ impl<W: Weight> Scratch<W> {
     }
 }
 
-pub(super) struct Walk<'a, W> {
+pub struct Walk<'a, W> {
     pub env: &'a Environment<'a>,
     pub stage: &'a Stage<'a, W>,
     pub levels: &'a Levels<'a, W>,
-    pub sources: &'a [u32],
-    pub earlier: &'a [Table<W>],
+    pub pivots: &'a [u32],
+    pub earlier: &'a [MessageTable<W>],
     pub target: Target<'a, W>,
     pub scratch: &'a mut Scratch<W>,
     /// One for each trie level.
@@ -98,7 +97,7 @@ impl<'a, W: Weight> Walk<'a, W> {
         }
         let (mut list, shortest) = match &level.proposer {
             Proposer::Tuples(stage, bound) => return self.bind_tuples(depth, &self.earlier[*stage], *bound, weight),
-            Proposer::Sources => (self.sources, 0),
+            Proposer::Pivots => (self.pivots, 0),
             Proposer::Codes(stage) if self.levels.counted() == Some(*stage) => {
                 return self.emit_times(self.earlier[*stage].len(), weight);
             }
@@ -177,8 +176,8 @@ impl<'a, W: Weight> Walk<'a, W> {
         Ok(found)
     }
 
-    /// Fetches the lists that `codes` lead to. A source has too few for their cache misses to overlap, but those of
-    /// the sources after it follow in the same trie, and are fetched with them.
+    /// Fetches the lists that `codes` lead to. A pivot has too few for their cache misses to overlap, but those of
+    /// the pivots after it follow in the same trie, and are fetched with them.
     #[inline]
     fn warm(&mut self, depth: usize, codes: &[u32]) {
         let (level, mut codes) = (&self.levels.levels[depth], codes);
@@ -213,7 +212,7 @@ impl<'a, W: Weight> Walk<'a, W> {
         })
     }
 
-    fn bind_tuples(&mut self, depth: usize, table: &'a Table<W>, bound: VarSet, weight: W) -> Result<bool> {
+    fn bind_tuples(&mut self, depth: usize, table: &'a MessageTable<W>, bound: VarSet, weight: W) -> Result<bool> {
         let (table, mut found) = (table.hashed(), false);
         self.scratch.spend(self.env.cx, table.len())?;
         for (row, own) in table.rows() {
@@ -258,7 +257,7 @@ impl<'a, W: Weight> Walk<'a, W> {
         let values = &self.scratch.values;
         match *check {
             Check::Member(_, ref set) => candidates.retain(|code| set.contains(code)),
-            Check::Probe(stage) if matches!(self.earlier[stage], Table::Dense(_)) => {
+            Check::Probe(stage) if matches!(self.earlier[stage], MessageTable::Dense(_)) => {
                 let table = self.earlier[stage].dense();
                 candidates.retain(|code| table.contains(code));
             }
@@ -333,7 +332,7 @@ impl<'a, W: Weight> Walk<'a, W> {
     fn emit_all(&mut self, var: VarId, codes: &[u32], weight: W) -> Result<()> {
         match &mut self.target {
             _ if !self.levels.batch.is_empty() => {}
-            Target::Table(Table::Dense(table)) if table.var == var => return table.add_all(codes, weight),
+            Target::Table(MessageTable::Dense(table)) if table.var == var => return table.add_all(codes, weight),
             Target::Chunk { chunk, order, flush } if order.contains(&var) => {
                 for codes in codes.chunks(STRIDE) {
                     chunk.push_all(order, &self.scratch.values, (var, codes), weight)?;
@@ -354,7 +353,7 @@ impl<'a, W: Weight> Walk<'a, W> {
     /// Has the host decide its predicates on the pending rows, and emits those that pass.
     fn decide_pending(&mut self) -> Result<()> {
         let (pending, vars) = (&mut self.scratch.pending, &self.levels.batch_vars);
-        if pending.len() == 0 {
+        if pending.is_empty() {
             return Ok(());
         }
         let mut passes = vec![true; pending.len()];

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::context::{Queue, STRIDE};
-use super::evaluate::{Chunk, Environment, SharedSink};
-use super::factor::{Factor, Index, Rows, Unary, Weights};
-use super::reduce::VECTOR;
-use super::{BitSet, Buffer, Relation, Result, Weight};
+use crate::data::{
+    BitSet, Buffer, Chunk, Factor, Index, Queue, Relation, Result, Rows, STRIDE, SharedSink, Unary, VECTOR, Weight,
+    Weights,
+};
+use crate::eval::inputs::BagInputs;
+use crate::eval::problem::Environment;
 use crate::query::{Condition, MAX_VARIABLES, VarId, VarSet};
 
 /// The rows of one vector that have survived so far.
@@ -19,10 +20,12 @@ struct Selection {
 }
 
 impl Selection {
+    #[inline]
     fn len(&self) -> usize {
         if self.sparse { self.rows.len() } else { self.range.len() }
     }
 
+    #[inline]
     fn rows(&mut self) -> Result<&mut Buffer<u32>> {
         if !std::mem::replace(&mut self.sparse, true) {
             self.rows.extend(self.range.start as u32..self.range.end as u32)?;
@@ -50,26 +53,22 @@ impl Selection {
     }
 }
 
-pub(super) struct Scan<'a, W> {
+pub struct Scan<'a, W> {
     env: &'a Environment<'a>,
     base: Rows<W>,
     constant: W,
     sets: Vec<(VarId, Arc<BitSet>)>,
     arrays: Vec<(VarId, Arc<Buffer<W>>)>,
     indexes: Vec<(Vec<VarId>, Index<W>)>,
-    conditions: &'a [&'a Condition],
+    conditions: Vec<&'a Condition>,
+    existential: bool,
 }
 
 impl<'a, W: Weight> Scan<'a, W> {
-    /// One of `inputs` has all of `vars`. Rows that differ only in how often they are stored are harmless to an
+    /// One of the inputs has all the variables. Rows that differ only in how often they are stored are harmless to an
     /// `existential` step, or a maximum; any other must see each once.
-    pub fn new(
-        env: &'a Environment<'a>,
-        vars: VarSet,
-        mut inputs: Vec<Factor<W>>,
-        conditions: &'a [&'a Condition],
-        existential: bool,
-    ) -> Result<Self> {
+    pub fn new(env: &'a Environment<'a>, bag: BagInputs<'a, W>) -> Result<Self> {
+        let BagInputs { vars, mut inputs, conditions, existential, .. } = bag;
         let cx = env.cx;
         // Scanning the largest relation saves indexing it. Of one variable, the relations all become arrays anyway.
         let size = |input: &Factor<W>| if let Factor::Rows(rows) = input { rows.relation.len } else { 0 };
@@ -84,7 +83,16 @@ impl<'a, W: Weight> Scan<'a, W> {
             rows @ Rows { weights: Weights::Set, .. } => rows.deduplicated(cx)?,
             rows => rows,
         };
-        let mut scan = Self { env, base, constant: W::ONE, sets: vec![], arrays: vec![], indexes: vec![], conditions };
+        let mut scan = Self {
+            env,
+            base,
+            constant: W::ONE,
+            sets: vec![],
+            arrays: vec![],
+            indexes: vec![],
+            conditions,
+            existential,
+        };
         for input in inputs {
             match input.into_lookup(cx)? {
                 Factor::Scalar(weight) => scan.constant = scan.constant.mul(weight),
@@ -101,8 +109,8 @@ impl<'a, W: Weight> Scan<'a, W> {
     }
 
     /// Eliminates all variables but `output`.
-    pub fn message(&self, output: VarSet, existential: bool) -> Result<Factor<W>> {
-        let relation = self.base.relation.project(output);
+    pub fn message(&self, output: VarSet) -> Result<Factor<W>> {
+        let (relation, existential) = (self.base.relation.project(output), self.existential);
         match &relation.columns[..] {
             [] => {
                 let add = |sum: &mut W, _: &Selection, weights: &[W]| *sum = weights.iter().copied().fold(*sum, W::add);
@@ -115,7 +123,7 @@ impl<'a, W: Weight> Scan<'a, W> {
                 Ok(Factor::Unary { var: *var, domain, values })
             }
             _ => {
-                let (relation, weights) = self.survivors(relation, existential)?;
+                let (relation, weights) = self.survivors(relation)?;
                 Ok(Factor::new(relation, weights))
             }
         }
@@ -148,11 +156,11 @@ impl<'a, W: Weight> Scan<'a, W> {
     }
 
     /// The rows of `relation` that pass, with their weights. Whoever needs them distinct removes the duplicates.
-    fn survivors(&self, relation: Relation, existential: bool) -> Result<(Relation, Weights<W>)> {
-        let cx = self.env.cx;
+    fn survivors(&self, relation: Relation) -> Result<(Relation, Weights<W>)> {
+        let (cx, existential) = (self.env.cx, self.existential);
         if self.sets.is_empty() && self.arrays.is_empty() && self.indexes.is_empty() && self.conditions.is_empty() {
             let weights = match &self.base.weights {
-                Weights::Set if !existential => Weights::Bag,
+                Weights::Set if !existential => Weights::Multiset,
                 weights => weights.clone(),
             };
             return Ok((relation, weights));
@@ -167,7 +175,7 @@ impl<'a, W: Weight> Scan<'a, W> {
         })?;
         let weights = match (existential, weighted) {
             (true, _) => Weights::Set,
-            (false, false) => Weights::Bag,
+            (false, false) => Weights::Multiset,
             (false, true) => Weights::Each(Arc::new(all)),
         };
         Ok((if kept.len() == relation.len { relation } else { relation.gather(cx, &kept, VarSet::EMPTY)? }, weights))
@@ -247,7 +255,7 @@ impl<'a, W: Weight> Scan<'a, W> {
             let codes = codes[var.0];
             rows.retain(|row| set.contains(codes[row as usize]));
         }
-        for condition in self.conditions {
+        for condition in &self.conditions {
             match condition {
                 Condition::Codes(test) => rows.retain(|row| test.holds(&|var| codes[var.0][row as usize])),
                 Condition::Batch(expr, args) => {

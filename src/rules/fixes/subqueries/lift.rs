@@ -25,6 +25,7 @@ use itertools::Itertools;
 use super::build::{columns_of, filter, group, join, on_as_filter, project, same};
 use super::domain::Correlation;
 use super::lifted::{Lifted, Link};
+use crate::rules::plans::refresh_schema;
 
 impl Correlation<'_> {
     #[recursive::recursive]
@@ -170,8 +171,7 @@ impl Correlation<'_> {
             project(rows.plan, own.chain(domain.into_iter().zip(&names).map(|(c, name)| c.alias(name)))).map(Arc::new)
         };
         let inputs: Vec<_> = node.inputs.iter().map(branch).try_collect()?;
-        let plan =
-            crate::rules::refresh_schema(LogicalPlan::Union(Union { schema: Arc::clone(inputs[0].schema()), inputs }))?;
+        let plan = refresh_schema(LogicalPlan::Union(Union { schema: Arc::clone(inputs[0].schema()), inputs }))?;
         Ok(Lifted::new(plan, Link::Domain(names.into_iter().map(|name| Column::from_name(name).into()).collect())))
     }
 

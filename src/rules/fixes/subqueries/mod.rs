@@ -32,8 +32,8 @@ use itertools::Itertools;
 use self::attach::{Asked, OuterRows, Scalars};
 use self::build::{Names, columns_of, filter, on_as_filter, outer_columns, project, subquery_of};
 use self::single_row::SingleRow;
-use super::{is_lateral, refresh_schema};
 use crate::identity::TableIdentity;
+use crate::rules::plans::{is_lateral, refresh_schema};
 
 #[derive(Debug)]
 pub struct Decorrelate;

@@ -1,0 +1,46 @@
+//! What one operator is to do, and what it has done.
+
+use std::sync::{Arc, Mutex};
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use sharpcq_core::count::Report;
+use sharpcq_core::query::{ColumnId, SourceId};
+
+use super::host::HostExpr;
+use crate::placement::Locate;
+use crate::plan::Spec;
+
+#[derive(Clone, Debug)]
+pub struct Job {
+    pub spec: Arc<Spec>,
+    pub exprs: Vec<HostExpr>,
+    pub(super) inputs: Vec<Arc<dyn ExecutionPlan>>,
+    pub(super) schema: SchemaRef,
+    pub(super) locate: Locate,
+    /// The filters through which the key ranges of earlier inputs reach the scans of later ones.
+    pub(super) filters: Vec<(SourceId, ColumnId, Arc<DynamicFilterPhysicalExpr>)>,
+    pub(super) metrics: ExecutionPlanMetricsSet,
+    /// What ran for each task.
+    pub(super) reports: Arc<Mutex<Vec<Option<Report>>>>,
+}
+
+impl Job {
+    pub fn new(
+        spec: Arc<Spec>,
+        exprs: Vec<HostExpr>,
+        inputs: Vec<Arc<dyn ExecutionPlan>>,
+        schema: SchemaRef,
+        locate: Locate,
+    ) -> Self {
+        let reports = Arc::new(Mutex::new(vec![None; spec.plan.tasks.len()]));
+        Self { spec, exprs, inputs, schema, locate, filters: vec![], metrics: Default::default(), reports }
+    }
+
+    /// A job that gives the same rows from other inputs, and has not run.
+    pub fn with_inputs(&self, spec: Arc<Spec>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
+        Self::new(spec, self.exprs.clone(), inputs, Arc::clone(&self.schema), self.locate)
+    }
+}

@@ -1,0 +1,16 @@
+//! The query planner, which wraps the one that the session already has.
+//!
+//! That planner knows no logical node of ours, so each aggregate that is recognised is handed to it as the scan of a
+//! table. When it asks the table for a physical plan, `choice` decides what to run, and the inputs go through the same
+//! planner again. The physical optimiser runs once, over the whole result.
+
+mod choice;
+mod explain_function;
+mod key_joins;
+mod query_planner;
+mod rewriter;
+mod table;
+mod unoptimized;
+
+pub use explain_function::ExplainFunction;
+pub use query_planner::SharpPlanner;

@@ -1,0 +1,55 @@
+//! Fixes for DataFusion's own faults.
+//!
+//! Each has a query in `sql-tests/` that is marked `-- mended by` and its module's name. The test `fixes_are_needed` runs
+//! those without the extension, and fails once DataFusion gets one right. `barrier` is a tool of two of the fixes.
+
+mod barrier;
+mod merge_joins;
+mod namesakes;
+mod null_equality;
+mod padding;
+mod prepared;
+mod subqueries;
+mod totals;
+mod using;
+mod using_keys;
+mod whole_rows;
+
+use std::sync::Arc;
+
+use datafusion::execution::SessionStateBuilder;
+pub use using::resolve_shared_columns;
+
+use self::barrier::Guarded;
+use self::null_equality::NullEqualityGuard;
+use self::padding::SoundPadding;
+use self::prepared::AnalyzePrepared;
+use self::subqueries::Decorrelate;
+use self::using_keys::UsingKeys;
+use self::whole_rows::WholeRows;
+use super::conditional::Conditional;
+
+pub fn install(builder: &mut SessionStateBuilder) {
+    builder.expr_planners().get_or_insert_default().insert(0, Arc::new(WholeRows));
+
+    let analyzer = &mut builder.analyzer().get_or_insert_default().rules;
+    analyzer.insert(0, Arc::new(WholeRows));
+    analyzer.push(Arc::new(Decorrelate));
+
+    let optimizer = &mut builder.optimizer().get_or_insert_default().rules;
+    for rule in optimizer.iter_mut() {
+        NullEqualityGuard::wrap(rule);
+        Conditional::wrap(rule, "push_down_filter", totals::may_push_down);
+    }
+    if let Some(position) = optimizer.iter().position(|rule| rule.name() == "extract_equijoin_predicate") {
+        optimizer.insert(position + 1, Arc::new(UsingKeys));
+    }
+    optimizer.insert(0, Arc::new(AnalyzePrepared(vec![Arc::new(WholeRows), Arc::new(Decorrelate)])));
+
+    let physical = &mut builder.physical_optimizers().get_or_insert_default().rules;
+    for rule in physical.iter_mut() {
+        Guarded::wrap(rule, "FilterPushdown", namesakes::safe_columns);
+        Guarded::wrap(rule, "ProjectionPushdown", merge_joins::safe_columns);
+    }
+    physical.insert(0, Arc::new(SoundPadding));
+}
