@@ -50,21 +50,21 @@ pub struct InputFile {
 
 impl InputFile {
     pub fn open(path: &Path, copies: Arc<Copies>, wanted: Weak<()>) -> Result<Self> {
-        let mut source = Self { path: path.to_owned(), compression: FileCompressionType::UNCOMPRESSED, copies, wanted };
+        let mut input = Self { path: path.to_owned(), compression: FileCompressionType::UNCOMPRESSED, copies, wanted };
         if !path.is_file() {
             // A pipe can be read only once.
-            let (mut file, copy) = source.copies.create()?;
-            io::copy(&mut source.bytes()?, &mut file)?;
-            source.path = copy;
+            let (mut file, copy) = input.copies.create()?;
+            io::copy(&mut input.bytes()?, &mut file)?;
+            input.path = copy;
         }
-        source.compression = match source.head()?.as_slice() {
+        input.compression = match input.head()?.as_slice() {
             [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
             [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => FileCompressionType::BZIP2,
             [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
             [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
             _ => FileCompressionType::UNCOMPRESSED,
         };
-        Ok(source)
+        Ok(input)
     }
 
     pub fn bytes(&self) -> Result<BufReader<impl Read + use<>>> {
@@ -83,7 +83,7 @@ impl InputFile {
     pub fn text(&self, chosen: Option<&'static Encoding>) -> Result<Text<'_>> {
         let encoding = chosen.map_or_else(|| encoding::detect(self.bytes()?), Ok)?;
         let guessed = chosen.is_none() && encoding != UTF_8;
-        Ok(Text { source: self, encoding, guessed, marked: Encoding::for_bom(&self.head()?).is_some() })
+        Ok(Text { input: self, encoding, guessed, marked: Encoding::for_bom(&self.head()?).is_some() })
     }
 }
 
@@ -105,9 +105,9 @@ impl Read for Watched {
     }
 }
 
-/// A source whose encoding is known.
+/// An input whose encoding is known.
 pub struct Text<'a> {
-    pub source: &'a InputFile,
+    pub input: &'a InputFile,
     encoding: &'static Encoding,
     /// Whether it starts with a byte-order mark.
     marked: bool,
@@ -117,7 +117,7 @@ pub struct Text<'a> {
 
 impl Text<'_> {
     pub fn reader(&self) -> Result<BufReader<impl Read + use<>>> {
-        Ok(BufReader::with_capacity(BUFFER_BYTES, encoding::decode(self.source.bytes()?, self.encoding)))
+        Ok(BufReader::with_capacity(BUFFER_BYTES, encoding::decode(self.input.bytes()?, self.encoding)))
     }
 
     /// The first lines.
@@ -154,8 +154,8 @@ impl Text<'_> {
         } else if self.guessed {
             description += " (a guess; --encoding overrules it)";
         }
-        if self.source.compression.is_compressed() {
-            description += &format!(", {}", self.source.compression.get_variant()).to_lowercase();
+        if self.input.compression.is_compressed() {
+            description += &format!(", {}", self.input.compression.get_variant()).to_lowercase();
         }
         description
     }

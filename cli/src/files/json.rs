@@ -21,8 +21,8 @@ pub fn examine(text: &Text) -> Result<Readable> {
     let mut report = vec![format!("JSON Lines, {}", text.describe())];
     let uniform = ReaderBuilder::new(schema.clone()).build(text.reader()?)?.all(|batch| batch.is_ok());
     if uniform && text.is_plain_utf8() {
-        let format = Arc::new(JsonFormat::default().with_file_compression_type(text.source.compression));
-        return Ok(Readable { path: text.source.path.clone(), format, schema: Some(schema), report });
+        let format = Arc::new(JsonFormat::default().with_file_compression_type(text.input.compression));
+        return Ok(Readable { path: text.input.path.clone(), format, schema: Some(schema), report });
     }
     if !uniform {
         report.push("fields that mix numbers with text are read as text".to_owned());
@@ -60,7 +60,7 @@ fn objects_on_line(text: &Text, line: &[u8], number: u64) -> Result<Vec<Value>> 
 }
 
 fn copy_as_arrow(text: &Text, schema: SchemaRef) -> Result<Readable> {
-    let (file, path) = text.source.copies.create()?;
+    let (file, path) = text.input.copies.create()?;
     let mut writer = FileWriter::try_new_buffered(file, &schema)?;
     for batch in ReaderBuilder::new(schema).with_coerce_primitive(true).build(text.reader()?)? {
         writer.write(&batch?)?;

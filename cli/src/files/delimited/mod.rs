@@ -47,9 +47,8 @@ pub fn examine(text: &Text, sample: &str, options: &ReadOptions) -> Result<Reada
 
     let format = CsvFormat::default().with_newlines_in_values(survey.multiline);
     let (path, format) = if survey.clean {
-        let format =
-            format.with_delimiter(layout.dialect.delimiter).with_file_compression_type(text.source.compression);
-        (text.source.path.clone(), format.with_has_header(layout.has_header))
+        let format = format.with_delimiter(layout.dialect.delimiter).with_file_compression_type(text.input.compression);
+        (text.input.path.clone(), format.with_has_header(layout.has_header))
     } else {
         (write_copy(text, &layout, &survey, options)?, format.with_has_header(false))
     };
@@ -112,7 +111,7 @@ impl Survey {
 
 /// Writes the table as plain comma-separated UTF-8, without a header.
 fn write_copy(text: &Text, layout: &Layout, survey: &Survey, options: &ReadOptions) -> Result<PathBuf> {
-    let (file, path) = text.source.copies.create()?;
+    let (file, path) = text.input.copies.create()?;
     let mut writer = csv::Writer::from_writer(file);
     let mut rows = Rows::open(text, layout, options.ragged)?;
     let mut buffer = String::new();
