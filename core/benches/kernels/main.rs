@@ -14,8 +14,8 @@ fn main() {
     let mut criterion = Criterion::default()
         .sample_size(10)
         .nresamples(2_000)
-        .warm_up_time(Duration::from_millis(200))
-        .measurement_time(Duration::from_secs(1))
+        .warm_up_time(Duration::from_millis(50))
+        .measurement_time(Duration::from_millis(250))
         .configure_from_args();
     counting::benchmarks(&mut criterion);
     planning::benchmarks(&mut criterion);

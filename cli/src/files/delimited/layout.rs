@@ -135,8 +135,8 @@ struct Grid {
 
 impl Grid {
     fn parse(lines: &[&str], skip: usize, delimiter: u8, quoting: Quoting) -> Self {
-        let read = |padded| Self::read(lines, skip, Dialect { delimiter, quoting, padded });
-        let (plain, padded) = (read(false), read(true));
+        let plain = Self::read(lines, skip, Dialect { delimiter, quoting, padded: false });
+        let padded = Self::read(lines, skip, Dialect { delimiter, quoting, padded: true });
         if plain.has_space_after_separators() || padded.fit() > plain.fit() { padded } else { plain }
     }
 

@@ -38,31 +38,49 @@ impl Scalars {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Truth {
+    True,
+    False,
+}
+
+impl std::ops::Not for Truth {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        if self == Self::True { Self::False } else { Self::True }
+    }
+}
+
 /// What is asked of a part of an expression.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Asked {
     /// Whether it has this truth value, and rows go if not.
-    Required(bool),
+    Required(Truth),
     /// Whether it has this truth value. NULL is as good as the other one.
-    Whether(bool),
+    Whether(Truth),
     Value,
 }
 
 impl Asked {
-    fn negated_if(self, negated: bool) -> Self {
+    fn negated(self) -> Self {
         match self {
-            Self::Required(truth) => Self::Required(truth != negated),
-            Self::Whether(truth) => Self::Whether(truth != negated),
+            Self::Required(truth) => Self::Required(!truth),
+            Self::Whether(truth) => Self::Whether(!truth),
             Self::Value => Self::Value,
         }
+    }
+
+    fn negated_if(self, negated: bool) -> Self {
+        if negated { self.negated() } else { self }
     }
 
     /// What is then asked of the operands of `expr`.
     fn below(self, expr: &Expr) -> Self {
         match (expr, self) {
-            (Expr::Not(_), _) => self.negated_if(true),
+            (Expr::Not(_), _) => self.negated(),
             (Expr::BinaryExpr(BinaryExpr { op: op @ (Operator::And | Operator::Or), .. }), _) => match self {
-                Self::Required(truth) if truth != (*op == Operator::And) => Self::Whether(truth),
+                Self::Required(truth) if (truth == Truth::True) != (*op == Operator::And) => Self::Whether(truth),
                 _ => self,
             },
             _ => Self::Value,
@@ -206,9 +224,8 @@ impl<'a> OuterRows<'a> {
     /// Whether some row of `plan` satisfies `on`.
     fn matches(&mut self, mut plan: LogicalPlan, on: Vec<Expr>, asked: Asked) -> Result<Expr> {
         if let Asked::Required(truth) = asked {
-            return self
-                .join(if truth { JoinType::LeftSemi } else { JoinType::LeftAnti }, plan, on)
-                .map(|()| lit(truth));
+            let kind = if truth == Truth::True { JoinType::LeftSemi } else { JoinType::LeftAnti };
+            return self.join(kind, plan, on).map(|()| lit(truth == Truth::True));
         }
         if on.is_empty() {
             // Each of its rows would meet each row outside.
@@ -240,7 +257,7 @@ impl<'a> OuterRows<'a> {
         let is_nullable = value.nullable(self.rows.schema())?;
         let is_key = op == Operator::Eq && can_hash(field.data_type()) && value.any_column_refs();
         let is_constant = outer_columns(subquery).is_empty() && !value.contains_outer();
-        if asked == Asked::Required(false) && (is_nullable || field.is_nullable()) && is_key && is_constant {
+        if asked == Asked::Required(Truth::False) && (is_nullable || field.is_nullable()) && is_key && is_constant {
             // DataFusion's anti join can see to the NULLs itself, if the comparison is its one key.
             if let LogicalPlan::Join(anti) = join(self.rows.clone(), JoinType::LeftAnti, plan, vec![])? {
                 let on = vec![(value.clone(), own)];
@@ -250,7 +267,7 @@ impl<'a> OuterRows<'a> {
         }
         on.insert(0, binary_expr(value.clone(), op, own));
         let found = self.matches(plan, on, asked)?;
-        if matches!(asked, Asked::Required(true) | Asked::Whether(true)) {
+        if matches!(asked, Asked::Required(Truth::True) | Asked::Whether(Truth::True)) {
             return Ok(found);
         }
         let mut unknown = lit(false);

@@ -29,7 +29,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 use itertools::Itertools;
 
-use self::attach::{Asked, OuterRows, Scalars};
+use self::attach::{Asked, OuterRows, Scalars, Truth};
 use self::build::{Names, columns_of, filter, on_as_filter, outer_columns, project, subquery_of};
 use self::single_row::SingleRow;
 use crate::identity::TableIdentity;
@@ -170,7 +170,8 @@ impl Walk {
         let (tests, plain): (Vec<_>, Vec<_>) =
             split_conjunction_owned(condition).into_iter().partition(|part| self.scalars.needs_join(part));
         let mut outer = self.outer(filter(input, plain)?);
-        let tests: Vec<_> = tests.into_iter().map(|test| outer.replace(test, Asked::Required(true))).try_collect()?;
+        let tests: Vec<_> =
+            tests.into_iter().map(|test| outer.replace(test, Asked::Required(Truth::True))).try_collect()?;
         filter(outer.rows, tests)
     }
 
