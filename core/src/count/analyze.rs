@@ -26,10 +26,15 @@ pub struct Analysis {
 pub fn analyze(cx: &Context, input: &Input<Count>) -> Result<Analysis> {
     let env = &Environment { cx, evaluator: input.evaluator };
     let mut problem = input.problem(cx)?;
-    let (plan, determined, hybrid) = Solver { env, options: input.options }.choose(&mut problem.clone())?;
+    let (solver, graph, mut rest) = (Solver { env, options: input.options }, problem.hypergraph(), problem.clone());
+    let rewrites = solver.eliminate_comparisons(&mut rest)?.0;
+    let (plan, determined, hybrid) = solver.choose(&mut rest)?;
     let costs = (plan.root.cost(), hybrid.as_ref().map(|hybrid| hybrid.cost));
-    let (mut plan, promoted) = hybrid.map_or((plan, determined), |hybrid| (hybrid.plan, hybrid.promoted | determined));
-    plan.decomposition.keep_atoms(input.tables.len());
+    let (plan, promoted) = hybrid.map_or((plan, determined), |hybrid| (hybrid.plan, hybrid.promoted | determined));
+    let mut decomposition = rewrites.complete(&graph, plan.decomposition);
+    let promoted = promoted | (rewrites.promoted() & graph.existential());
+    decomposition.keep_atoms(input.tables.len());
+    drop(rest);
 
     reduce::reduce(cx, &mut problem.factors, Effort::Thorough)?;
     let solver = Solver { env, options: Options { kind: PlanKind::Cheapest, ..input.options } };
@@ -41,7 +46,7 @@ pub fn analyze(cx: &Context, input: &Input<Count>) -> Result<Analysis> {
         })
     };
     let optimum = decompose::hybrid_width(&problem.hypergraph(), input.options.limits.max_degree, &mut measure);
-    failure.map_or(Ok(Analysis { decomposition: plan.decomposition, promoted, costs, optimum }), Err)
+    failure.map_or(Ok(Analysis { decomposition, promoted, costs, optimum }), Err)
 }
 
 /// The most assignments to `to` that go with one assignment to `from` in the join of `view`. That is a grouped count.

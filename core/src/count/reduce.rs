@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::data::{BitSet, Buffer, Context, Factor, NULL, Relation, Result, Rows, VECTOR, Weight, Weights, select};
+use crate::data::{BitSet, Context, Factor, NULL, Relation, Result, Rows, VECTOR, Weight, select};
 use crate::query::{MAX_VARIABLES, VarSet};
 
 /// Rounds of semi-joins. Each sweeps all atoms; later ones rarely remove enough to repay their cost.
@@ -83,7 +83,7 @@ fn restrict<W: Weight>(
     allowed: &[Option<BitSet>],
     effort: Effort,
 ) -> Result<Option<Rows<W>>> {
-    let Rows { relation, weights, distinct } = rows;
+    let relation = &rows.relation;
     // NULL can be a hub, on which two relations would join before a third rules it out.
     let (mut filters, mut has_hub) = (vec![], false);
     for (var, column) in &relation.columns {
@@ -106,9 +106,5 @@ fn restrict<W: Weight>(
     let kept = select(cx, relation.len, |rows| {
         filters.iter().for_each(|(codes, allowed)| rows.retain(|row| allowed.contains(codes[row as usize])));
     })?;
-    let weights = match weights {
-        Weights::Each(all) => Weights::Each(Arc::new(Buffer::collect(cx, kept.iter().map(|&row| all[row as usize]))?)),
-        other => other.clone(),
-    };
-    Ok(Some(Rows { relation: relation.gather(cx, &kept, VarSet::EMPTY)?, weights, distinct: *distinct }))
+    rows.gather(cx, &kept).map(Some)
 }

@@ -1,4 +1,4 @@
-//! From loaded atoms to weighted groups: reduce, measure, choose a decomposition, and evaluate it.
+//! From loaded atoms to weighted groups: eliminate comparisons, reduce, measure, choose a decomposition, and evaluate it.
 
 use std::sync::{Arc, PoisonError};
 use std::time::Instant;
@@ -11,9 +11,9 @@ use super::reduce::Effort;
 use super::{degree, reduce};
 use crate::data::{Buffer, Context, Factor, Relation, Result, SharedSink, Unary, Weight, Weights};
 use crate::decompose;
-use crate::decompose::{Decomposition, Hybrid, Limits, Statistics, Structural};
+use crate::decompose::{Decomposition, Duplicates, Hybrid, Limits, Rewrites, Shape, Statistics, Structural};
 use crate::eval::hybrid::{Allowance, HybridRewriter};
-use crate::eval::{BagReport, Environment, Evaluator, Problem};
+use crate::eval::{BagReport, Environment, Evaluator, Problem, ordered};
 use crate::query::{AtomId, BagId, MAX_VARIABLES, Query, VarId, VarSet};
 
 /// How many times its estimated cost a hybrid plan may take, in rows, before the structural plan takes over. It does
@@ -64,7 +64,17 @@ pub struct Input<'a, W> {
 pub fn count<W: Weight>(cx: &Context, input: &Input<W>, sink: &SharedSink<W>) -> Result<Report> {
     let _span = tracing::debug_span!("count", atoms = input.tables.len()).entered();
     let solver = Solver { env: &Environment { cx, evaluator: input.evaluator }, options: input.options };
-    let mut report = solver.stream(input.problem(cx)?, sink)?;
+    let mut problem = input.problem(cx)?;
+    let graph = problem.hypergraph();
+    let (rewrites, folds) = solver.eliminate_comparisons(&mut problem)?;
+    let rest = solver.stream(problem, sink)?;
+    let later = rest.bags.iter().map(|&(BagId(bag), report)| (BagId(bag + folds.len()), report));
+    let mut report = Report {
+        bags: (0..).map(BagId).zip(folds.iter().copied()).chain(later).collect(),
+        decomposition: rewrites.complete(&graph, rest.decomposition),
+        promoted: rest.promoted | (rewrites.promoted() & graph.existential()),
+        ..rest
+    };
     report.decomposition.keep_atoms(input.tables.len());
     Ok(report)
 }
@@ -106,6 +116,28 @@ struct Baseline {
 }
 
 impl Solver<'_> {
+    /// Rewrites `problem` without the comparisons that sorting eliminates. Says how, and what was measured of each fold.
+    pub fn eliminate_comparisons<W: Weight>(&self, problem: &mut Problem<W>) -> Result<(Rewrites, Vec<BagReport>)> {
+        let inequalities: Vec<_> = problem.conditions.iter().map(|condition| condition.inequality()).collect();
+        if inequalities.iter().all(Option::is_none) {
+            return Ok(Default::default());
+        }
+        let (cx, graph) = (self.env.cx, &problem.hypergraph());
+        let rows: Vec<_> = problem.factors.iter().map(|factor| Some(factor.len())).collect();
+        let mut statistics = Statistics::from_rows(graph, &rows);
+        for factor in &problem.factors {
+            let Factor::Rows(rows) = factor else { continue };
+            rows.relation.columns.iter().for_each(|(var, column)| statistics.distinct[*var] = column.domain as f64);
+        }
+        let weighted = problem.factors.iter().map(Factor::is_weighted).collect();
+        let duplicates = if W::IDEMPOTENT { Duplicates::Harmless } else { Duplicates::Matter };
+        let fixes = |atom: AtomId, key, var| degree::fixes(cx, &problem.factors[atom].to_rows(cx)?.relation, key, var);
+        let shape = Shape { graph, weighted, inequalities, duplicates };
+        let mut rewrites = decompose::eliminate_comparisons(&shape, &statistics, fixes)?;
+        let reports = ordered::rewrite(self.env, problem, &mut rewrites)?;
+        Ok((rewrites, reports))
+    }
+
     /// The structural plan, the variables of degree 1 that it promotes, and the plan with witness sets if that is to run.
     pub fn choose<W: Weight>(&self, problem: &mut Problem<W>) -> Result<(Structural, VarSet, Option<Hybrid>)> {
         let Baseline { plan, determined, statistics } = self.plan(problem)?;

@@ -7,10 +7,10 @@ use fastrand::Rng;
 use itertools::Itertools;
 
 use super::solve::{Input, Options, PlanKind, count};
-use crate::data::{Buffer, Chunk, Column, Context, Count, NULL, Nulls, Relation, Unlimited};
+use crate::data::{Buffer, Chunk, Column, Context, Count, Extreme, NULL, Nulls, Relation, Unlimited, Weight};
 use crate::decompose::Limits;
 use crate::query::examples;
-use crate::query::{Comparison, Condition, ExprId, Predicate, Query, Role, Test, VarId};
+use crate::query::{Comparison, Condition, ExprId, Measure, Predicate, Query, Role, Test, VarId};
 
 const DOMAIN: usize = 5;
 
@@ -48,11 +48,48 @@ fn random_query(random: &mut Rng) -> Query {
     query
 }
 
+/// Atoms that share a few keys, and otherwise have variables of their own that are compared.
+fn random_ordered_query(random: &mut Rng) -> Query {
+    let (keys, mut own) = (random.usize(..4), 0);
+    let atom = |_| {
+        let shared = (0..keys).filter(|_| random.u8(..5) < 3).map(|key| format!("k{key}")).collect_vec();
+        let private = (0..random.usize(..4).max(usize::from(shared.is_empty()))).map(|_| {
+            own += 1;
+            format!("v{own}")
+        });
+        format!("r {} {}", shared.join(" "), private.format(" "))
+    };
+    let mut query = examples::parse("", &(0..[2, 2, 3, 3, 4][keys + 1]).map(atom).join(","));
+    let (counted, grouped) = (random.u8(..=4), random.u8(..3));
+    for variable in &mut query.variables {
+        variable.role = if random.u8(..4) < counted { Role::Counted } else { Role::Existential };
+        variable.role = if random.u8(..8) < grouped { Role::Group } else { variable.role };
+        variable.not_null = random.u8(..4) == 0;
+    }
+    let free = query.free();
+    query.atoms.iter_mut().for_each(|atom| atom.weighted = atom.vars().is_subset(free) && random.bool());
+    let mut ends = [VarId(0); 2];
+    for position in 0..random.usize(1..5) {
+        // An end that stays makes a band or a chain.
+        for end in ends.iter_mut() {
+            if position == 0 || random.u8(..3) > 0 {
+                *end = VarId(random.usize(..query.variables.len()));
+            }
+        }
+        ends.reverse();
+        let compare = Test::Compare(ends[0], [Comparison::Less, Comparison::LessOrEqual][random.usize(..2)], ends[1]);
+        let nulls = ends.into_iter().filter(|_| random.u8(..6) == 0).map(Test::Null);
+        let condition = Condition::Codes(Test::Any(nulls.chain([compare]).collect()));
+        query.predicates.push(Predicate { name: String::new(), condition });
+    }
+    query
+}
+
 /// In some tables the first column fixes the second.
-fn random_table(random: &mut Rng, arity: usize) -> Tuples {
+fn random_table(random: &mut Rng, arity: usize, rows: usize) -> Tuples {
     let (values, keyed) = (random.u32(2..=DOMAIN as u32), arity > 1 && random.usize(..3) == 0);
     let mut table: Tuples =
-        (0..random.usize(2..16)).map(|_| (0..arity).map(|_| random.u32(..values)).collect()).collect();
+        (0..random.usize(2..rows)).map(|_| (0..arity).map(|_| random.u32(..values)).collect()).collect();
     table.iter_mut().filter(|_| keyed).for_each(|row| row[1] = row[0] / 2);
     table
 }
@@ -62,6 +99,7 @@ fn passes(left: u32, right: u32) -> bool {
     !(left + 2 * right).is_multiple_of(3)
 }
 
+/// The count of each group, or one more than the greatest code of the measured variable.
 fn nested_loops(query: &Query, tables: &[Tuples]) -> Groups {
     let mut bindings = BTreeMap::from([(vec![None; query.variables.len()], 1)]);
     for (atom, table) in query.atoms.iter().zip(tables) {
@@ -82,13 +120,21 @@ fn nested_loops(query: &Query, tables: &[Tuples]) -> Groups {
         let has_null = query.vars().iter().any(|var| query.variables[var].not_null && code(var) == NULL);
         if !has_null && query.predicates.iter().all(holds) {
             let with = |role| query.with_role(role).iter().map(code).collect_vec();
+            let weight = query.measure.var().map_or(weight, |var| u64::from(code(var)) + 1);
             answers.insert((with(Role::Group), with(Role::Counted), weight));
         }
     }
-    answers.into_iter().map(|(group, _, weight)| (group, weight)).into_grouping_map().sum().into_iter().collect()
+    let groups = answers.into_iter().map(|(group, _, weight)| (group, weight)).into_grouping_map();
+    if query.measure == Measure::Count { groups.sum() } else { groups.max() }.into_iter().collect()
 }
 
-fn engine(query: &Query, tables: &[Tuples], kind: PlanKind) -> Groups {
+/// The weight of each group, as a number.
+fn engine<W: Weight>(
+    query: &Query,
+    tables: &[Tuples],
+    kind: PlanKind,
+    (weights, number): (&[W], fn(W) -> u64),
+) -> Groups {
     let cx = Context::new(Arc::new(Unlimited), 1);
     let relations = query.atoms.iter().zip(tables).map(|(atom, table)| {
         let columns = atom.terms.iter().map(|term| {
@@ -102,27 +148,47 @@ fn engine(query: &Query, tables: &[Tuples], kind: PlanKind) -> Groups {
         &|_, _: &[VarId], args: &[&[u32]]| Ok(args[0].iter().zip(args[1]).map(|(&a, &b)| passes(a, b)).collect());
     let options = Options { kind, limits: Limits { max_width: 16, max_degree: 1 + tables[0].len() % 5 } };
     let groups = Mutex::new(Groups::new());
-    let sink = |chunk: &Chunk<Count>| {
-        for (row, count) in chunk.weights.iter().enumerate() {
+    let sink = |chunk: &Chunk<W>| {
+        for (row, &weight) in chunk.weights.iter().enumerate() {
             let group = chunk.columns.iter().map(|codes| codes[row]).collect();
-            assert_eq!(groups.lock().unwrap().insert(group, count.0), None, "a group comes once");
+            assert_eq!(groups.lock().unwrap().insert(group, number(weight)), None, "a group comes once");
         }
         Ok(())
     };
-    count(&cx, &Input { query, tables: &relations.collect_vec(), weights: vec![], evaluator, options }, &sink).unwrap();
+    let weights = Arc::new(Buffer::collect(&cx, weights.iter().copied()).unwrap());
+    let weights = query.measure.var().map(|var| (var, weights)).into_iter().collect();
+    count(&cx, &Input { query, tables: &relations.collect_vec(), weights, evaluator, options }, &sink).unwrap();
     groups.into_inner().unwrap()
+}
+
+fn check(generate: fn(&mut Rng) -> Query, rows: usize) {
+    let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(3_000, |seeds| seeds.parse().unwrap());
+    let ranks = (1..=DOMAIN as u32).map(Extreme).collect_vec();
+    for seed in 0..seeds {
+        let mut random = Rng::with_seed(seed);
+        let mut query = generate(&mut random);
+        let tables = query.atoms.iter().map(|atom| random_table(&mut random, atom.terms.len(), rows)).collect_vec();
+        if seed % 5 == 0 {
+            query.measure = Measure::Max(VarId(random.usize(..query.variables.len())));
+            query.atoms.iter_mut().for_each(|atom| atom.weighted = false);
+        }
+        let expected = nested_loops(&query, &tables);
+        for kind in [PlanKind::Cheapest, PlanKind::Structural, PlanKind::Hybrid] {
+            let found = match query.measure {
+                Measure::Count => engine::<Count>(&query, &tables, kind, (&[], |count| count.0)),
+                _ => engine(&query, &tables, kind, (&ranks, |rank| rank.0.into())),
+            };
+            assert_eq!(found, expected, "seed {seed}, {kind:?}: {query:?}");
+        }
+    }
 }
 
 #[test]
 fn every_kind_of_plan_agrees_with_nested_loops() {
-    let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(3_000, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
-        let mut random = Rng::with_seed(seed);
-        let query = random_query(&mut random);
-        let tables = query.atoms.iter().map(|atom| random_table(&mut random, atom.terms.len())).collect_vec();
-        let expected = nested_loops(&query, &tables);
-        for kind in [PlanKind::Cheapest, PlanKind::Structural, PlanKind::Hybrid] {
-            assert_eq!(engine(&query, &tables, kind), expected, "seed {seed}, {kind:?}: {query:?}");
-        }
-    }
+    check(random_query, 16);
+}
+
+#[test]
+fn eliminating_comparisons_agrees_with_nested_loops() {
+    check(random_ordered_query, 9);
 }

@@ -38,6 +38,21 @@ pub struct Index<W> {
 }
 
 impl<W: Weight> Rows<W> {
+    /// The columns of `vars`. Rows that then agree are one row of a set, and otherwise add up.
+    pub fn project(&self, vars: VarSet) -> Self {
+        Self { relation: self.relation.project(vars), weights: self.weights.clone(), distinct: false }
+    }
+
+    pub fn gather(&self, cx: &Context, rows: &[u32]) -> Result<Self> {
+        let weights = match &self.weights {
+            Weights::Each(all) => {
+                Weights::Each(Arc::new(Buffer::collect(cx, rows.iter().map(|&row| all[row as usize]))?))
+            }
+            other => other.clone(),
+        };
+        Ok(Self { relation: self.relation.gather(cx, rows, VarSet::EMPTY)?, weights, distinct: self.distinct })
+    }
+
     /// Indexes the projection on `order`.
     pub fn index(&self, cx: &Context, order: &[VarId]) -> Result<Index<W>> {
         let trie = self.relation.trie(cx, order)?;

@@ -14,6 +14,11 @@ pub trait Weight: Copy + Send + Sync + 'static {
     fn mul(self, other: Self) -> Self;
     /// The weight of `count` answers.
     fn of(count: usize) -> Self;
+
+    /// The weight without a part of it, if that is known exactly.
+    fn minus(self, _part: Self) -> Option<Self> {
+        None
+    }
 }
 
 /// A count that saturates: `u64::MAX` means "at least that". Times zero it is still zero, and exact.
@@ -43,6 +48,11 @@ impl Weight for Count {
     fn of(count: usize) -> Self {
         Self(count as u64)
     }
+
+    #[inline]
+    fn minus(self, part: Self) -> Option<Self> {
+        (self.0 < u64::MAX).then(|| Self(self.0 - part.0))
+    }
 }
 
 /// A count with the sum of one variable over the answers. The sum is meaningless once the count has saturated.
@@ -53,7 +63,7 @@ pub struct Total<T> {
 }
 
 macro_rules! total {
-    ($number:ty, $add:expr, $mul:expr) => {
+    ($number:ty, $add:expr, $mul:expr $(, $sub:expr)?) => {
         impl Weight for Total<$number> {
             const ZERO: Self = Self { count: Count::ZERO, sum: 0 as $number };
             const ONE: Self = Self { count: Count::ONE, sum: 0 as $number };
@@ -83,13 +93,18 @@ macro_rules! total {
             fn of(count: usize) -> Self {
                 Self { count: Count::of(count), ..Self::ZERO }
             }
+
+            $(#[inline]
+            fn minus(self, part: Self) -> Option<Self> {
+                Some(Self { count: self.count.minus(part.count)?, sum: $sub(self.sum, part.sum) })
+            })?
         }
     };
 }
 
 // Integer sums wrap, as they do in DataFusion.
-total!(i64, i64::wrapping_add, i64::wrapping_mul);
-total!(i128, i128::wrapping_add, i128::wrapping_mul);
+total!(i64, i64::wrapping_add, i64::wrapping_mul, i64::wrapping_sub);
+total!(i128, i128::wrapping_add, i128::wrapping_mul, i128::wrapping_sub);
 total!(f64, std::ops::Add::add, std::ops::Mul::mul);
 
 /// The highest rank that one variable takes over the answers. Ranks start at 1.

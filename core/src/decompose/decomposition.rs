@@ -1,7 +1,7 @@
 //! The tree of bags, and how an order of the variables makes one.
 
 use super::cover::edge_cover;
-use crate::query::{AtomId, BagId, Hypergraph, PredicateId, Role, VarId, VarSet};
+use crate::query::{AtomId, BagId, End, Hypergraph, PredicateId, Role, VarId, VarSet};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bag {
@@ -21,6 +21,10 @@ pub struct Bag {
 pub struct Decomposition {
     /// Children come before their parents, so the root is last.
     pub bags: Vec<Bag>,
+    /// The comparisons that are eliminated by sorting. Their ends are in a bag and its parent, not both in one.
+    pub sorted: Vec<PredicateId>,
+    /// The existential variables of which only the best values are kept.
+    pub pruned: Vec<End>,
 }
 
 impl Decomposition {
@@ -44,7 +48,7 @@ impl Decomposition {
             let bag = Bag { vars, separator, role: Role::Group, atoms, predicates, children: vec![] };
             forest = vec![Tree { bag, children: forest }];
         }
-        let mut decomposition = Self { bags: vec![] };
+        let mut decomposition = Self { bags: vec![], sorted: vec![], pruned: vec![] };
         decomposition.push(forest.remove(0));
         decomposition
     }

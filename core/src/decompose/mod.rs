@@ -7,6 +7,7 @@
 #[cfg(any(test, debug_assertions))]
 mod check;
 mod choose;
+mod comparisons;
 mod cost;
 mod cover;
 mod decomposition;
@@ -20,6 +21,7 @@ mod tree_projection;
 mod widths;
 
 pub use choose::{Limits, Structural, linear, structural};
+pub use comparisons::{Action, Duplicates, Fold, Folded, Rewrite, Rewrites, Shape, eliminate_comparisons};
 pub use cost::Statistics;
 pub use cover::{edge_cover, fractional_cover};
 pub use decomposition::{Bag, Decomposition};

@@ -3,6 +3,7 @@
 pub mod hybrid;
 mod inputs;
 pub mod join;
+pub mod ordered;
 mod problem;
 mod report;
 pub mod scan;
