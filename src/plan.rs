@@ -7,7 +7,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use sharpcq_core::count::Options;
 use sharpcq_core::decompose::{Statistics, Structural, structural};
-use sharpcq_core::query::{ColumnId, ExprId, Hypergraph, Query, SourceId, TableId, VarId};
+use sharpcq_core::query::{ColumnId, ExprId, Hypergraph, Query, SourceId, TableId, Test, VarId};
 
 /// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
 pub const COUNT_TYPE: DataType = DataType::Decimal128(20, 0);
@@ -51,7 +51,20 @@ pub struct Padding {
     pub anchor: TableId,
     pub null_equal: bool,
     pub columns: Vec<PaddedColumn>,
+    /// With any of these, the last key is a flag, and is made NULL in the rows of the anchor that have no match.
+    pub inequalities: Vec<Compared<ColumnId>>,
 }
+
+/// An inequality between a value of a padded table and one of its anchor, which `test` calls [`OWN`] and [`THEIRS`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Compared<T> {
+    pub own: T,
+    pub theirs: T,
+    pub test: Test,
+}
+
+pub const OWN: VarId = VarId(0);
+pub const THEIRS: VarId = VarId(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PaddedColumn {
@@ -144,6 +157,19 @@ impl CountPlan {
         self.origin(table, term.column)
     }
 
+    /// Whether sorting may have something to eliminate.
+    pub fn has_inequalities(&self) -> bool {
+        self.tasks.iter().any(|task| task.query.has_inequalities()) || self.flags().next().is_some()
+    }
+
+    /// Each flag: the anchor and its column, and the padded table that decides it.
+    pub fn flags(&self) -> impl Iterator<Item = ((TableId, ColumnId), TableId)> {
+        self.tables.iter().filter_map(|(&id, table)| {
+            let padding = table.padding.as_ref()?;
+            Some(((padding.anchor, padding.flag()?), id))
+        })
+    }
+
     /// Leaves out the tables and sources that no task reads. Returns the former number of each source that is left.
     pub fn drop_unread(&mut self) -> Vec<SourceId> {
         let read: Vec<TableId> = self.tasks.iter().flat_map(|task| self.tables_of(&task.query)).collect();
@@ -176,6 +202,11 @@ impl Task {
 }
 
 impl Padding {
+    /// The column of the anchor that is NULL where it has no match.
+    pub fn flag(&self) -> Option<ColumnId> {
+        self.keys().last().filter(|_| !self.inequalities.is_empty()).map(|(.., theirs)| theirs)
+    }
+
     /// Each key: its column in the padded table, in the source, and in the anchor.
     pub fn keys(&self) -> impl Iterator<Item = (ColumnId, ColumnId, ColumnId)> + '_ {
         self.columns.iter().enumerate().filter_map(|(position, column)| match column.fill {

@@ -15,6 +15,8 @@ pub enum Kind {
     Reach,
     /// Groups, outer joins and several aggregates.
     Reports,
+    /// Joins on time.
+    Ordered,
     /// No fan-out, so the naive plan is a good one.
     Easy,
 }
@@ -26,6 +28,7 @@ impl Kind {
             Self::Hybrid => "hybrid",
             Self::Reach => "reach",
             Self::Reports => "reports",
+            Self::Ordered => "ordered",
             Self::Easy => "easy",
         }
     }
@@ -38,7 +41,7 @@ pub struct Case {
     pub sql: &'static str,
 }
 
-pub const ALL: [Case; 14] = [
+pub const ALL: [Case; 18] = [
     FOLLOW_CHAINS,
     FOLLOWS_NEAR_A_LIKE,
     REDUNDANT_JOINS,
@@ -51,6 +54,10 @@ pub const ALL: [Case; 14] = [
     SHARED_TASTE,
     COUNTRY_DASHBOARD,
     GENRE_AUDIENCE,
+    MONTHLY_DEVICES,
+    THREE_STEPS,
+    ON_AIR_TOGETHER,
+    LATER_AND_HIGHER,
     LISTENERS_OF_A_GENRE,
     ONE_ARTIST,
 ];
@@ -152,6 +159,45 @@ const GENRE_AUDIENCE: Case = Case {
             COUNT(DISTINCT p.id) FILTER (WHERE p.seconds > 300) AS long_plays, SUM(p.seconds) AS seconds_shown
           FROM tracks t JOIN plays p ON p.track = t.id JOIN follows f ON f.dst = p.listener
           GROUP BY t.genre",
+};
+
+/// A distinct count for each day, over a range of days.
+pub const MONTHLY_DEVICES: Case = Case {
+    name: "monthly_devices",
+    kind: Kind::Ordered,
+    sql: "SELECT c.day, COUNT(DISTINCT s.device)
+          FROM generate_series(TIMESTAMP '2026-01-01', TIMESTAMP '2026-12-31', INTERVAL '1 day') AS c(day)
+          LEFT JOIN sessions s ON date_trunc('day', s.starts) BETWEEN c.day - INTERVAL '29 days' AND c.day
+          GROUP BY c.day",
+};
+
+/// A funnel: outer joins on bands, in a chain.
+pub const THREE_STEPS: Case = Case {
+    name: "three_steps",
+    kind: Kind::Ordered,
+    sql: "SELECT COUNT(DISTINCT a.device), COUNT(DISTINCT b.device), COUNT(DISTINCT c.device)
+          FROM sessions a
+          LEFT JOIN sessions b ON b.device = a.device AND b.step = 1
+            AND b.starts > a.starts AND b.starts <= a.starts + INTERVAL '6 hours'
+          LEFT JOIN sessions c ON c.device = b.device AND c.step = 2
+            AND c.starts > b.starts AND c.starts <= b.starts + INTERVAL '6 hours'
+          WHERE a.step = 0",
+};
+
+/// Overlapping intervals.
+pub const ON_AIR_TOGETHER: Case = Case {
+    name: "on_air_together",
+    kind: Kind::Ordered,
+    sql: "SELECT COUNT(*) FROM sessions a
+          JOIN sessions b ON b.station = a.station AND a.starts < b.ends AND b.starts < a.ends",
+};
+
+/// Two independent inequalities.
+pub const LATER_AND_HIGHER: Case = Case {
+    name: "later_and_higher",
+    kind: Kind::Ordered,
+    sql: "SELECT COUNT(*) FROM sessions a
+          JOIN sessions b ON b.device = a.device AND b.starts > a.starts AND b.station > a.station",
 };
 
 /// A join on a key.

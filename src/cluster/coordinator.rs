@@ -17,10 +17,10 @@ use datafusion_distributed::{DistributedExec, display_plan_ascii};
 
 use super::scans;
 use super::transit::{self, undivided};
-use crate::exec::{FallbackExec, Risks};
+use crate::exec::{FallbackExec, Risks, Standby};
 use crate::identity::{has_join, is_query};
 use crate::placement::{Placement, is_coordinator};
-use crate::recognize::may_fail;
+use crate::recognize::{may_fail, may_risk_failures};
 
 #[derive(Debug)]
 pub struct Coordinator {
@@ -61,11 +61,12 @@ impl Coordinator {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if !is_query(plan) || !has_join(plan) || distributed.boundedness().is_unbounded() || !may_fail(plan) {
+        let is_risky = || may_fail(plan) || may_risk_failures(plan);
+        if !is_query(plan) || !has_join(plan) || distributed.boundedness().is_unbounded() || !is_risky() {
             return Ok(distributed);
         }
         let (risks, local) = (Risks { memory: false, values: true }, Arc::clone(&self.local));
-        Ok(Arc::new(FallbackExec::new(distributed, risks, local, plan.clone(), at_home(session)?)))
+        Ok(Arc::new(FallbackExec::new(distributed, risks, local, (Standby::Stock, plan.clone()), at_home(session)?)))
     }
 
     /// DataFusion explains a plan before it is distributed. This shows the stages in its place, or why there are none.

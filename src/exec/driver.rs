@@ -18,14 +18,14 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{ExecutionPlanProperties, SpillManager};
 use sharpcq_core::count::Analysis;
 use sharpcq_core::data::{Context, Error};
-use sharpcq_core::query::{ColumnId, Role, SourceId, VarId};
+use sharpcq_core::query::{ColumnId, Role, SourceId, VarId, VarSet};
 use tokio::sync::mpsc::Sender;
 use tracing::Instrument;
 
 use super::encode::Database;
 use super::host::{context, is_out_of_memory, to_datafusion};
 use super::job::Job;
-use super::load::{Layout, Loaded, Overflow, Pass, RawColumn, blocking, load, range_condition, splittable};
+use super::load::{Feed, Layout, Loaded, Overflow, Pass, RawColumn, blocking, load, range_condition, splittable};
 use super::output::Merger;
 use super::tasks::{Outlet, Runner};
 use crate::plan::StandIn;
@@ -53,7 +53,7 @@ pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<Vec<Analysis>> 
     let (alive, _held) = tokio::sync::mpsc::channel::<()>(1);
     let cx = context(&task, Default::default(), move || alive.is_closed());
     let layout = Layout::whole(&job.spec);
-    let parts = load(&cx, &layout, &|source, keys| open(&job, &task, source, keys), None).await?;
+    let parts = load(&cx, &layout, &job.feeds, &|source, keys| open(&job, &task, source, keys), None).await?;
     blocking(move || {
         let plan = &job.spec.plan;
         let queries: Vec<_> = plan.tasks.iter().map(|task| &task.query).collect();
@@ -66,14 +66,15 @@ pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<Vec<Analysis>> 
     .await
 }
 
-/// Starts the partitions of an input, after telling its scan the ranges that its keys must be in.
+/// Starts the partitions of the input of a source, after telling its scan the ranges that its keys must be in.
 fn open(
     job: &Job,
     task: &Arc<TaskContext>,
     source: SourceId,
     keys: &[(ColumnId, &RawColumn)],
 ) -> Result<(SchemaRef, Vec<SendableRecordBatchStream>)> {
-    let (input, schema) = (&job.inputs[source], job.inputs[source].schema());
+    let input = &job.inputs[job.feeds[source].input];
+    let schema = input.schema();
     for (_, column, filter) in job.filters.iter().filter(|(own, ..)| *own == source) {
         let keys: Vec<_> = keys.iter().filter(|(own, _)| own == column).map(|(_, keys)| *keys).collect();
         filter.update(
@@ -117,7 +118,8 @@ impl Driver {
             .filter(|_| self.task.runtime_env().disk_manager.tmp_files_enabled())
             .map(|limit| self.overflow(limit / 8));
         let open_input = |source, keys: &[(ColumnId, &RawColumn)]| open(job, &self.task, source, keys);
-        let stored = load(&self.cx, &layout, &open_input, overflow).instrument(tracing::debug_span!("load")).await?;
+        let stored = load(&self.cx, &layout, &job.feeds, &open_input, overflow);
+        let stored = stored.instrument(tracing::debug_span!("load")).await?;
         let counter = |name| MetricBuilder::new(&job.metrics).counter(name, 0);
         counter("input_rows").add(stored.iter().map(|part| part.rows).sum());
         counter("input_bytes").add(stored.iter().map(|part| part.bytes).sum());
@@ -137,7 +139,7 @@ impl Driver {
             let reopen = |source: SourceId, _: &[(ColumnId, &RawColumn)]| {
                 Ok((Arc::clone(&stored[source].schema), stored[source].streams()?))
             };
-            let outcome = match load(&self.cx, &layout, &reopen, None).await {
+            let outcome = match load(&self.cx, &layout, &Feed::each(stored.len()), &reopen, None).await {
                 Ok(parts) => self.count(pass.clone(), layout, parts).await,
                 Err(error) => Err(Unfinished { error, tasks: Some(pass.tasks.clone()) }),
             };
@@ -169,8 +171,9 @@ impl Driver {
         }
         let own = (0..spec.plan.tasks.len()).filter_map(|task| {
             let pass = Pass { tasks: vec![task], shares: vec![] };
-            // All the work of a join follows its pivot, so that variable divides it best.
-            let pivots = spec.structural(task).root.pivots();
+            // All the work of a join follows its pivot, so that variable divides it best. That of a sort follows its rows.
+            let sorts = spec.plan.tasks[task].query.has_inequalities();
+            let pivots = if sorts { VarSet::EMPTY } else { spec.structural(task).root.pivots() };
             let candidates = self.splittable(&pass, &spec.rows);
             let merit = |&(var, rows): &(VarId, f64)| (pivots.contains(var), rows as u64);
             match candidates.into_iter().max_by_key(merit) {
@@ -199,7 +202,7 @@ impl Driver {
         candidates.retain(|&(var, _)| {
             let query = &plan.tasks[pass.tasks[0]].query;
             let (source, column) = plan.origin_of(query, var);
-            let is_nested = self.job.inputs[source].schema().field(column.0).data_type().is_nested();
+            let is_nested = self.job.schema_of(source).field(column.0).data_type().is_nested();
             !is_nested && (!self.job.spec.whole || query.variables[var].role == Role::Group)
         });
         candidates

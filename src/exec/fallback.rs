@@ -47,38 +47,47 @@ impl Risks {
     }
 }
 
-/// Gives the rows of its input, or those of another plan if the input fails before it has given any. If that plan fails
-/// too, the first error stands.
+/// The plan that stands by.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standby {
+    /// If it fails too, the first error stands.
+    Stock,
+    /// A count in which the expressions that may fail wait for the join. Its errors are those of the statement.
+    Cautious,
+}
+
+/// Gives the rows of its input, or those of another plan if the input fails before it has given any.
 #[derive(Clone)]
 pub struct FallbackExec {
     input: Arc<dyn ExecutionPlan>,
     risks: Risks,
+    standby: Standby,
     replan: Replan,
     properties: Arc<PlanProperties>,
 }
 
 impl FallbackExec {
-    /// The other plan is what `planner` makes of `stock` in the session `state`.
+    /// The other plan is what `planner` makes of `other` in the session `state`.
     pub fn new(
         input: Arc<dyn ExecutionPlan>,
         risks: Risks,
         planner: Arc<dyn QueryPlanner + Send + Sync>,
-        stock: LogicalPlan,
+        (standby, other): (Standby, LogicalPlan),
         state: SessionState,
     ) -> Self {
-        let needed = Arc::new((planner, stock, state));
+        let needed = Arc::new((planner, other, state));
         let replan = move || {
             let needed = Arc::clone(&needed);
             async move { needed.0.create_physical_plan(&needed.1, &needed.2).await }.boxed()
         };
-        Self::with_replan(input, risks, Arc::new(replan))
+        Self::with_replan(input, risks, standby, Arc::new(replan))
     }
 
-    fn with_replan(input: Arc<dyn ExecutionPlan>, risks: Risks, replan: Replan) -> Self {
+    fn with_replan(input: Arc<dyn ExecutionPlan>, risks: Risks, standby: Standby, replan: Replan) -> Self {
         let (properties, partitioning) =
             (EquivalenceProperties::new(input.schema()), Partitioning::UnknownPartitioning(1));
         let properties = PlanProperties::new(properties, partitioning, EmissionType::Final, Boundedness::Bounded);
-        Self { input, risks, replan, properties: Arc::new(properties) }
+        Self { input, risks, standby, replan, properties: Arc::new(properties) }
     }
 }
 
@@ -93,7 +102,11 @@ impl DisplayAs for FallbackExec {
         let name = if format == DisplayFormatType::TreeRender { "" } else { "SharpFallbackExec: " };
         let risks =
             [self.risks.memory.then_some("memory runs out"), self.risks.values.then_some("an expression fails")];
-        write!(f, "{name}the stock plan runs if {}", risks.iter().flatten().join(" or "))
+        let standby = match self.standby {
+            Standby::Stock => "the stock plan runs",
+            Standby::Cautious => "a count that joins first runs",
+        };
+        write!(f, "{name}{standby} if {}", risks.iter().flatten().join(" or "))
     }
 }
 
@@ -122,20 +135,22 @@ impl ExecutionPlan for FallbackExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::with_replan(Arc::clone(&children[0]), self.risks, Arc::clone(&self.replan))))
+        Ok(Arc::new(Self::with_replan(Arc::clone(&children[0]), self.risks, self.standby, Arc::clone(&self.replan))))
     }
 
     fn execute(&self, _partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let Self { input, risks, replan, .. } = self.clone();
+        let Self { input, risks, standby, replan, .. } = self.clone();
         let chosen = stream::once(async move {
             let mut rows = execute_stream(input, Arc::clone(&context))?.try_filter(|batch| ready(batch.num_rows() > 0));
             match rows.next().await {
                 Some(Err(error)) if risks.include(&error) => {
                     drop(rows);
-                    tracing::debug!(%error, "running the stock plan");
+                    tracing::debug!(%error, ?standby, "running another plan");
                     let Ok(plan) = replan().await else { return Err(error) };
                     let error = Arc::new(error);
-                    Ok(execute_stream(plan, context)?.map_err(move |_| DataFusionError::from(&error)).boxed())
+                    let reported =
+                        move |own| if standby == Standby::Stock { DataFusionError::from(&error) } else { own };
+                    Ok(execute_stream(plan, context)?.map_err(reported).boxed())
                 }
                 first => Ok(stream::iter(first).chain(rows).boxed()),
             }

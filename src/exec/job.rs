@@ -10,6 +10,7 @@ use sharpcq_core::count::Report;
 use sharpcq_core::query::{ColumnId, SourceId};
 
 use super::host::HostExpr;
+use super::load::Feed;
 use crate::placement::Locate;
 use crate::plan::Spec;
 
@@ -18,6 +19,8 @@ pub struct Job {
     pub spec: Arc<Spec>,
     pub exprs: Vec<HostExpr>,
     pub(super) inputs: Vec<Arc<dyn ExecutionPlan>>,
+    /// For each source.
+    pub(super) feeds: Vec<Feed>,
     pub(super) schema: SchemaRef,
     pub(super) locate: Locate,
     /// The filters through which the key ranges of earlier inputs reach the scans of later ones.
@@ -36,11 +39,20 @@ impl Job {
         locate: Locate,
     ) -> Self {
         let reports = Arc::new(Mutex::new(vec![None; spec.plan.tasks.len()]));
-        Self { spec, exprs, inputs, schema, locate, filters: vec![], metrics: Default::default(), reports }
+        let feeds = Feed::each(inputs.len());
+        Self { spec, exprs, inputs, feeds, schema, locate, filters: vec![], metrics: Default::default(), reports }
     }
 
     /// A job that gives the same rows from other inputs, and has not run.
     pub fn with_inputs(&self, spec: Arc<Spec>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
         Self::new(spec, self.exprs.clone(), inputs, Arc::clone(&self.schema), self.locate)
+    }
+
+    pub fn with_feeds(self, feeds: Vec<Feed>) -> Self {
+        Self { feeds, ..self }
+    }
+
+    pub(super) fn schema_of(&self, source: SourceId) -> SchemaRef {
+        self.feeds[source].schema(self.inputs[self.feeds[source].input].schema())
     }
 }

@@ -15,8 +15,8 @@ mod output;
 mod tasks;
 
 pub use driver::analyze;
-pub use fallback::{FallbackExec, Risks};
+pub use fallback::{FallbackExec, Risks, Standby};
 pub use host::HostExpr;
 pub use job::Job;
-pub use load::is_hashed;
+pub use load::{Feed, Selection, is_hashed, side_by_side};
 pub use operator::SharpCountExec;

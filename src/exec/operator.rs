@@ -61,8 +61,8 @@ impl SharpCountExec {
         let layout = Layout::whole(&self.job.spec);
         let links = layout.links.iter().filter(|link| link.waits);
         let mut columns: Vec<_> = links.map(|link| (layout.parts[link.to.0].source, link.to.1)).collect();
-        columns.retain(|&(source, column)| is_integer(self.job.inputs[source].schema().field(column.0).data_type()));
-        columns.sort();
+        columns.retain(|&(source, column)| is_integer(self.job.schema_of(source).field(column.0).data_type()));
+        columns.sort_by_key(|&(source, column)| (self.job.feeds[source].input, column));
         columns.dedup();
         columns
     }
@@ -101,10 +101,10 @@ impl ExecutionPlan for SharpCountExec {
         &self,
         f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        apply_expression_roots(
-            self.job.exprs.iter().map(|own| Arc::clone(&own.expr)).chain(self.dynamic_expressions_produced()),
-            f,
-        )
+        let selections = self.job.feeds.iter().filter_map(|feed| feed.selection.as_ref());
+        let selected = selections.flat_map(|own| own.columns.iter().chain([&own.predicate]));
+        let exprs = self.job.exprs.iter().map(|own| &own.expr).chain(selected).cloned();
+        apply_expression_roots(exprs.chain(self.dynamic_expressions_produced()), f)
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<Arc<dyn PhysicalExpr>> {
@@ -112,7 +112,7 @@ impl ExecutionPlan for SharpCountExec {
     }
 
     fn with_new_children(self: Arc<Self>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        let fresh = self.job.with_inputs(Arc::clone(&self.job.spec), inputs);
+        let fresh = self.job.with_inputs(Arc::clone(&self.job.spec), inputs).with_feeds(self.job.feeds.clone());
         Ok(Arc::new(Self::new(Job { filters: self.job.filters.clone(), ..fresh })))
     }
 
@@ -128,8 +128,9 @@ impl ExecutionPlan for SharpCountExec {
         } else {
             vec![]
         };
-        let children = self.job.inputs.iter().enumerate().map(|(source, input)| {
-            let filters = columns.iter().filter(|(own, _)| own.0 == source).map(|&(_, ColumnId(column))| {
+        let children = self.job.inputs.iter().enumerate().map(|(position, input)| {
+            let own = columns.iter().filter(|(source, _)| self.job.feeds[*source].input == position);
+            let filters = own.map(|&(_, ColumnId(column))| {
                 let column = Arc::new(Column::new(input.schema().field(column).name(), column));
                 Arc::new(DynamicFilterPhysicalExpr::new(vec![column], lit(true))) as _
             });

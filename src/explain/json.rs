@@ -23,6 +23,7 @@ pub fn json(task: &Task, picture: &Picture) -> Value {
     json!({
         "atoms": atoms.collect::<Vec<_>>(),
         "predicates": query.predicates.iter().map(|predicate| &predicate.name).collect::<Vec<_>>(),
+        "sorted": picture.comparisons().0,
         "free": names(query, query.free()),
         "group": names(query, query.with_role(Role::Group)),
         "promoted": names(query, picture.promoted),

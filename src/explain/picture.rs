@@ -1,8 +1,8 @@
 //! A decomposition in the names of its query.
 
-use itertools::Itertools;
+use itertools::{Either, Itertools};
 use sharpcq_core::decompose::{Bag, Decomposition, edge_cover};
-use sharpcq_core::query::{AtomId, Query, VarSet};
+use sharpcq_core::query::{AtomId, PredicateId, Query, VarSet};
 
 /// A decomposition of a query, with some variables promoted.
 pub struct Picture<'a> {
@@ -37,6 +37,16 @@ impl Picture<'_> {
     pub fn enforced(&self, bag: &Bag) -> Vec<&str> {
         let predicates = bag.predicates.iter().map(|&predicate| self.query.predicates[predicate].name.as_str());
         self.atom_names(&bag.atoms).into_iter().chain(predicates).collect()
+    }
+
+    /// The inequalities that sorting eliminates, and those that are tested on each pair of rows.
+    pub fn comparisons(&self) -> (Vec<&str>, Vec<&str>) {
+        let inequalities =
+            self.query.predicates.iter().zip(0..).filter(|(own, _)| own.condition.inequality().is_some());
+        inequalities.partition_map(|(own, id)| match self.decomposition.sorted.contains(&PredicateId(id)) {
+            true => Either::Left(own.name.as_str()),
+            false => Either::Right(own.name.as_str()),
+        })
     }
 
     pub fn frontiers(&self) -> Vec<VarSet> {

@@ -3,11 +3,11 @@
 use datafusion::common::{human_readable_duration, human_readable_size};
 use itertools::Itertools;
 use sharpcq_core::count::{BagReport, Report};
-use sharpcq_core::query::{Atom, BagId, Query, Role};
+use sharpcq_core::query::{Atom, BagId, End, Query, Role};
 
 use super::first_choice::FirstChoice;
 use super::picture::{Picture, braced};
-use crate::plan::Spec;
+use crate::plan::{CountPlan, Spec};
 
 /// Describes each task: what ran if there is a report of it, and otherwise the first choice.
 pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
@@ -43,6 +43,7 @@ pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
         let strategy = if promoted.is_empty() { "structural" } else { "hybrid" };
         lines.push(format!("  decomposition: {strategy}, width {}", picture.width()));
         draw(&picture, report.as_ref(), decomposition.root(), ("    ", "    "), &mut lines);
+        lines.extend(comparisons(&spec.plan, &picture));
         let remarks = [
             (task.core_cut_short, "the search for the core reached its budget: more atoms may be redundant"),
             (!task.stand_ins.is_empty(), "not run if the values aggregated above turn out to have no NULL"),
@@ -56,6 +57,22 @@ pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
             .extend(remarks.into_iter().filter(|(applies, _)| *applies).map(|(_, remark)| format!("  note: {remark}")));
     }
     lines.join("\n")
+}
+
+/// What becomes of the inequalities.
+fn comparisons(plan: &CountPlan, picture: &Picture) -> Vec<String> {
+    let (query, (sorted, tested)) = (picture.query, picture.comparisons());
+    let best = |end: &End| {
+        format!("the {} {}", if end.is_lesser { "least" } else { "greatest" }, query.variables[end.var].name)
+    };
+    let flagged = query.atoms.iter().filter(|atom| plan.flags().any(|(_, table)| table == atom.table));
+    let lists = [
+        ("eliminated by sorting", sorted.join(", ")),
+        ("tested pair by pair", tested.join(", ")),
+        ("kept of each key", picture.decomposition.pruned.iter().map(best).join(", ")),
+        ("rows without a match are found by sorting", flagged.map(|atom| &atom.name).join(", ")),
+    ];
+    lists.into_iter().filter(|(_, list)| !list.is_empty()).map(|(what, list)| format!("  {what}: {list}")).collect()
 }
 
 pub(super) fn formula(query: &Query) -> String {

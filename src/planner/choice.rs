@@ -74,6 +74,7 @@ pub async fn choose(
     } else if favour_stock(recognized, &inputs, &statistics)? {
         Choice::Stock("by their statistics the joins are on keys, and so multiply no rows".into())
     } else if spec.shared
+        && !spec.plan.has_inequalities()
         && inputs.iter().any(|input| is_large(input, session.config()))
         && tasks().all(|task| spec.structural(task).root.is_linear())
     {

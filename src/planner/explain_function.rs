@@ -25,7 +25,7 @@ use crate::exec::{SharpCountExec, analyze};
 use crate::explain::{Row, SCHEMA, Verdict, to_batch};
 use crate::identity::reads_work_table;
 use crate::plan::Spec;
-use crate::recognize::{Declined, Floats, Limited, recognize};
+use crate::recognize::{Declined, Failures, Floats, Limited};
 use crate::relational::to_sql;
 
 #[derive(Debug)]
@@ -98,15 +98,16 @@ impl PartitionStream for Explanation {
 impl Explanation {
     async fn rows(self, context: Arc<TaskContext>) -> Result<RecordBatch> {
         let (state, mut rows) = (&self.state, vec![]);
-        let rewriter = self.planner.rewriter(state).await;
-        let mut plans = VecDeque::from([self.plan.clone()]);
-        while let Some(plan) = plans.pop_front() {
+        let mut rewriter = self.planner.rewriter(&self.plan, state).await;
+        let mut plans = VecDeque::from([(self.plan.clone(), rewriter.failures)]);
+        while let Some((plan, failures)) = plans.pop_front() {
+            rewriter.failures = failures;
             let (mut found, mut limited) = (vec![], Limited::default());
             plan.apply_with_subqueries(|plan| {
                 let is_limited = limited.enter(plan);
                 let LogicalPlan::Aggregate(aggregate) = plan else { return Ok(TreeNodeRecursion::Continue) };
-                let read = |floats| recognize(aggregate, &rewriter.views, is_limited, floats);
-                let recognized = read(Floats::Bits).and_then(|own| Ok((own, read(Floats::Plain)?)));
+                let read = |floats| rewriter.recognize(aggregate, is_limited, floats);
+                let recognized = read(Floats::Bits).map(|own| (own, read(Floats::Plain).ok(), aggregate.clone()));
                 let next = if recognized.is_ok() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
                 // DataFusion makes two aggregates of one distinct count, and the inner one speaks for both.
                 if recognized.is_ok() || !matches!(*aggregate.input, LogicalPlan::Aggregate(_)) {
@@ -115,7 +116,7 @@ impl Explanation {
                 Ok(next)
             })?;
             for recognized in found {
-                let (recognized, portable) = match recognized {
+                let (recognized, portable, aggregate) = match recognized {
                     Ok(recognized) => recognized,
                     Err(Declined(reason)) => {
                         rows.push(Row::unrecognized(reason));
@@ -132,22 +133,27 @@ impl Explanation {
                     Choice::Count => Verdict::Count,
                 };
                 let spec = Arc::clone(&count.job.spec);
-                let rows_known = if portable.plan.sources == spec.plan.sources {
-                    spec.rows.clone()
-                } else {
-                    vec![None; portable.inputs.len()]
-                };
-                let exported = Spec { plan: portable.plan.clone(), rows: rows_known, ..Spec::clone(&spec) };
-                let sql = to_sql(&portable, &exported).ok();
+                let sql = portable.and_then(|portable| {
+                    let is_alike = portable.plan.sources == spec.plan.sources;
+                    let rows = if is_alike { spec.rows.clone() } else { vec![None; portable.inputs.len()] };
+                    to_sql(&portable, &Spec { plan: portable.plan.clone(), rows, ..Spec::clone(&spec) }).ok()
+                });
                 let readable = !recognized.inputs.iter().any(reads_work_table) && count.is_bounded();
-                let mut analyses =
-                    if readable { analyze(self.optimize(count)?.job, Arc::clone(&context)).await? } else { vec![] }
-                        .into_iter();
+                let analyses =
+                    if readable { analyze(self.optimize(count)?.job, Arc::clone(&context)).await } else { Ok(vec![]) };
+                let mut analyses = match analyses {
+                    // The count would run again too.
+                    Err(_) if recognized.failures == Failures::Risked => {
+                        plans.push_front((LogicalPlan::Aggregate(aggregate), Failures::Avoided));
+                        continue;
+                    }
+                    other => other?.into_iter(),
+                };
                 rows.extend(
                     (0..spec.plan.tasks.len())
                         .map(|task| Row::new(&spec, task, &verdict, analyses.next(), sql.clone())),
                 );
-                plans.extend(recognized.inputs);
+                plans.extend(recognized.inputs.into_iter().map(|input| (input, failures)));
             }
         }
         to_batch(&rows)

@@ -35,12 +35,13 @@ pub fn favour_stock(
     let streams_text = largest.is_some_and(|schema| schema.fields().iter().any(|field| is_hashed(field.data_type())));
     // A wide range can hide any number of duplicates. With a distinct count much may be at stake, so it takes more proof.
     let least_fan_out = match recognized.gain {
+        Gain::Nothing if plan.has_inequalities() => 1.0 / SERIAL_RANGE,
         Gain::Nothing => 0.0,
         Gain::Hashing if streams_text || !plan.tasks.iter().all(|task| is_simple(&task.query)) => 1.0 / SERIAL_RANGE,
         Gain::Hashing | Gain::Join | Gain::Memory => return Ok(false),
     };
     Ok(plan.tasks.iter().map(|task| &task.written).all(|query| {
-        is_snowflake(query, |atom, key, limit| {
+        is_snowflake(plan, query, |atom, key, limit| {
             let is_declared = query.dependencies.iter().any(|d| d.from.is_subset(key) && d.key_of == Some(atom.table));
             is_declared
                 || fan_out(plan, &rows, statistics, atom, key).is_some_and(|n| (least_fan_out..=limit).contains(&n))
@@ -85,7 +86,7 @@ fn unfiltered_rows(mut plan: &Arc<dyn ExecutionPlan>) -> Result<Option<usize>> {
 
 /// Whether from some atom all others are reached through their keys, given whether an atom appears to have at most so
 /// many rows for each value of some variables.
-fn is_snowflake(query: &Query, has_at_most: impl Fn(&Atom, VarSet, f64) -> bool) -> bool {
+fn is_snowflake(plan: &CountPlan, query: &Query, has_at_most: impl Fn(&Atom, VarSet, f64) -> bool) -> bool {
     // A table that is joined to itself is a graph, whatever the range of its ids suggests.
     let joins_itself = |(a, b): (&Atom, &Atom)| a.symbol.relation == b.symbol.relation && a.vars().meets(b.vars());
     // Where rows count, an atom without weight is semi-joined, unless it hangs on another such atom.
@@ -95,7 +96,8 @@ fn is_snowflake(query: &Query, has_at_most: impl Fn(&Atom, VarSet, f64) -> bool)
         let is_semi = !atom.weighted
             && !counted.is_empty()
             && others.all(|other| (other.vars() & atom.vars()).is_subset(counted));
-        let is_tested = query.predicates.iter().any(|predicate| predicate.vars().meets(atom.vars() - counted));
+        let is_tested = query.predicates.iter().any(|predicate| predicate.vars().meets(atom.vars() - counted))
+            || plan.flags().any(|(_, table)| table == atom.table);
         is_semi && (!is_tested || has_at_most(atom, atom.vars() & counted, FEW_MATCHES))
     };
     let atoms = query.atoms.iter().filter(|atom| !is_filter(atom));

@@ -9,6 +9,7 @@ mod explain_function;
 mod key_joins;
 mod query_planner;
 mod rewriter;
+mod shared_scans;
 mod table;
 mod unoptimized;
 

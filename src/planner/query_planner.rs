@@ -14,10 +14,10 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use super::rewriter::Rewriter;
 use super::table::CountTable;
 use crate::config::Settings;
-use crate::exec::{FallbackExec, Risks};
+use crate::exec::{FallbackExec, Risks, Standby};
 use crate::identity::{has_join, has_operator, is_query};
 use crate::placement::is_coordinator;
-use crate::recognize::may_fail;
+use crate::recognize::{Failures, may_fail};
 
 #[derive(Clone, Debug)]
 pub struct SharpPlanner {
@@ -40,8 +40,11 @@ impl SharpPlanner {
         Self { inner: inner.unwrap_or_else(|| Arc::new(Stock)) }
     }
 
-    pub(super) async fn rewriter(&self, session: &dyn Session) -> Rewriter {
-        Rewriter::new(Arc::clone(&self.inner), CountTable::scan, session).await
+    pub(super) async fn rewriter(&self, plan: &LogicalPlan, session: &dyn Session) -> Rewriter {
+        // A coordinator can run again only a whole query.
+        let can_replan = session.as_any().is::<SessionState>() && (is_query(plan) || !is_coordinator(session.config()));
+        let failures = if can_replan { Failures::Risked } else { Failures::Avoided };
+        Rewriter::new(Arc::clone(&self.inner), CountTable::scan, failures, session).await
     }
 
     async fn delegate(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
@@ -62,7 +65,7 @@ impl SharpPlanner {
         match session.as_any().downcast_ref::<SessionState>() {
             Some(state) if is_needed && !is_coordinator(session.config()) => {
                 let (risks, stock) = (Risks { memory: false, values: true }, Arc::clone(&self.inner));
-                Arc::new(FallbackExec::new(ours, risks, stock, plan.clone(), state.clone()))
+                Arc::new(FallbackExec::new(ours, risks, stock, (Standby::Stock, plan.clone()), state.clone()))
             }
             _ => ours,
         }
@@ -79,7 +82,7 @@ impl QueryPlanner for SharpPlanner {
         if !Settings::of(session.config_options()).enabled || !has_candidate(plan) {
             return self.delegate(plan, session).await;
         }
-        let rewriter = self.rewriter(session).await;
+        let rewriter = self.rewriter(plan, session).await;
         if let LogicalPlan::Explain(explain) = plan {
             return rewriter.explain(explain, session).await;
         }

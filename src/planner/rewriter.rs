@@ -15,8 +15,8 @@ use datafusion::physical_plan::explain::ExplainExec;
 use super::unoptimized::{Unoptimized, unseal};
 use crate::config::Settings;
 use crate::exec::SharpCountExec;
-use crate::identity::{has_join, is_same_plan};
-use crate::recognize::{Floats, Limited, Recognized, ViewPlan, recognize};
+use crate::identity::{has_join, is_same_plan, reads_work_table};
+use crate::recognize::{Declined, Failures, Floats, Limited, Recognized, ViewPlan, recognize};
 use crate::rules::resolve_shared_columns;
 
 /// Makes the plan that stands for an aggregate that has been recognised.
@@ -26,14 +26,32 @@ type Replace = fn(Rewriter, &Aggregate, Recognized) -> Result<LogicalPlan>;
 pub struct Rewriter {
     pub inner: Arc<dyn QueryPlanner + Send + Sync>,
     replace: Replace,
-    pub views: Arc<[ViewPlan]>,
+    views: Arc<[ViewPlan]>,
+    /// Whether a plan can stand by for one that fails.
+    pub failures: Failures,
     /// The different aggregates that have been replaced.
     replaced: Arc<Mutex<Vec<LogicalPlan>>>,
 }
 
 impl Rewriter {
-    pub async fn new(inner: Arc<dyn QueryPlanner + Send + Sync>, replace: Replace, session: &dyn Session) -> Self {
-        Self { inner, replace, views: plan_views(session).await.into(), replaced: Arc::default() }
+    pub async fn new(
+        inner: Arc<dyn QueryPlanner + Send + Sync>,
+        replace: Replace,
+        failures: Failures,
+        session: &dyn Session,
+    ) -> Self {
+        Self { inner, replace, views: plan_views(session).await.into(), failures, replaced: Arc::default() }
+    }
+
+    pub fn recognize(&self, aggregate: &Aggregate, is_limited: bool, floats: Floats) -> Result<Recognized, Declined> {
+        let can_replan = floats == Floats::Bits && !reads_work_table(&aggregate.input);
+        recognize(
+            aggregate,
+            &self.views,
+            is_limited,
+            floats,
+            if can_replan { self.failures } else { Failures::Avoided },
+        )
     }
 
     /// The name of the table that stands for `aggregate`. DataFusion tells scans apart by their names and columns alone,
@@ -54,7 +72,7 @@ impl Rewriter {
         let replaced = plan.transform_down_with_subqueries(|plan| {
             let is_limited = limited.enter(&plan);
             let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-            match has_join(&aggregate.input).then(|| recognize(aggregate, &self.views, is_limited, Floats::Bits)) {
+            match has_join(&aggregate.input).then(|| self.recognize(aggregate, is_limited, Floats::Bits)) {
                 Some(Ok(recognized)) => Ok(Transformed::yes((self.replace)(self.clone(), aggregate, recognized)?)),
                 Some(Err(declined)) => {
                     tracing::debug!(reason = declined.0, "left to DataFusion");

@@ -17,10 +17,11 @@ use futures::future::try_join_all;
 
 use super::choice::{Choice, choose};
 use super::rewriter::Rewriter;
-use crate::exec::{FallbackExec, Risks, SharpCountExec};
+use super::shared_scans::share_scans;
+use crate::exec::{FallbackExec, Risks, SharpCountExec, Standby};
 use crate::identity::reads_work_table;
 use crate::placement::{is_coordinator, is_large};
-use crate::recognize::{Producer, Recognized, may_fail};
+use crate::recognize::{Failures, Producer, Recognized, may_fail};
 use crate::relational::{lower, split_off_linear};
 
 /// Stands for an aggregate that has been recognised.
@@ -54,7 +55,8 @@ impl CountTable {
     /// `count` with the parts of width 1 done beforehand by stock operators, which a cluster can shuffle.
     async fn without_linear_parts(&self, count: SharpCountExec, session: &dyn Session) -> Result<SharpCountExec> {
         let large: Vec<_> = count.children().iter().map(|input| is_large(input, session.config())).collect();
-        if !large.contains(&true) {
+        // Stock operators would find the flags of an outer join pair by pair.
+        if !large.contains(&true) || self.recognized.plan.flags().next().is_some() {
             return Ok(count);
         }
         let (spec, sources) = split_off_linear(&self.recognized, &self.sources()?, &count.job.spec, &large)?;
@@ -71,19 +73,33 @@ impl CountTable {
         if producer == Producer::Whole { in_one_phase(plan) } else { Ok(plan) }
     }
 
-    /// `plan`, with the stock plan standing by if that may succeed where it fails. A coordinator sees to this itself.
+    /// `plan`, with others standing by if they may succeed where it fails. A coordinator sees to this itself.
     fn with_fallback(
         &self,
-        plan: Arc<dyn ExecutionPlan>,
+        mut plan: Arc<dyn ExecutionPlan>,
         memory: bool,
         session: &dyn Session,
-    ) -> Arc<dyn ExecutionPlan> {
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let stock = LogicalPlan::Aggregate(self.aggregate.clone());
-        let risks = Risks { memory, values: may_fail(&stock) };
-        let is_needed = (risks.memory || risks.values) && !is_coordinator(session.config());
         let state = session.as_any().downcast_ref::<SessionState>();
-        let Some(state) = state.filter(|_| is_needed && !reads_work_table(&stock)) else { return plan };
-        Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.inner), stock, state.clone()))
+        let Some(state) = state.filter(|_| !is_coordinator(session.config()) && !reads_work_table(&stock)) else {
+            return Ok(plan);
+        };
+        let stand_by = |plan, risks, other| -> Arc<dyn ExecutionPlan> {
+            Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.inner), other, state.clone()))
+        };
+        let mut risks = Risks { memory, values: may_fail(&stock) };
+        if self.recognized.failures == Failures::Risked {
+            let mut cautious = self.rewriter.clone();
+            cautious.failures = Failures::Avoided;
+            plan = stand_by(
+                plan,
+                Risks { memory: false, values: true },
+                (Standby::Cautious, cautious.rewrite(stock.clone())?),
+            );
+            risks.values = false;
+        }
+        Ok(if risks.memory || risks.values { stand_by(plan, risks, (Standby::Stock, stock)) } else { plan })
     }
 }
 
@@ -144,9 +160,13 @@ impl TableProvider for CountTable {
             Choice::Count if count.job.spec.shared => {
                 self.counted(self.without_linear_parts(count, session).await?, session).await?
             }
-            Choice::Count => self.counted(count, session).await?,
+            Choice::Count if is_coordinator(session.config()) => self.counted(count, session).await?,
+            Choice::Count => {
+                let count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;
+                self.counted(count, session).await?
+            }
         };
-        Ok(self.with_fallback(plan, is_limited, session))
+        self.with_fallback(plan, is_limited, session)
     }
 }
 

@@ -19,7 +19,7 @@ use super::declined::{Declined, Result, decline};
 use super::expr::{inline, is_movable, name};
 use super::finish::{Finish, Grouping, Merge};
 use super::implied::share_filters;
-use super::joins::{Body, Flattener, Floats, union_below};
+use super::joins::{Body, Failures, Flattener, union_below};
 use super::requests::{OutputColumns, Reading, Request, read};
 use super::sources::{Deferred, Sources};
 use super::task::QueryBuilder;
@@ -45,6 +45,8 @@ pub struct Recognized {
     pub gain: Gain,
     /// What a user should know about how the query was read.
     pub notes: Vec<String>,
+    /// Whether an input computes something that may fail on rows outside the join.
+    pub failures: Failures,
 }
 
 /// What the rewrite saves if the joins of each task multiply no rows.
@@ -59,11 +61,15 @@ pub enum Gain {
     Memory,
 }
 
-pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, floats: Floats) -> Result<Recognized> {
+pub fn recognize(
+    aggregate: &Aggregate,
+    views: &[ViewPlan],
+    is_limited: bool,
+    flattener: &mut Flattener,
+) -> Result<Recognized> {
     if !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).all(is_movable) {
         return decline("a group key or an aggregate has a volatile function, or a subquery that is not decorrelated");
     }
-    let mut flattener = Flattener::new(floats);
     let union = union_below(&aggregate.input);
     let branches = union.map_or(vec![None], |(branches, _)| (0..branches).map(Some).collect());
     let bodies: Vec<Body> =
@@ -77,10 +83,10 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, fl
     }
 
     let mut sources = Sources::default();
-    let views = read_views(views, &mut flattener, &mut sources, &mut notes);
+    let views = read_views(views, flattener, &mut sources, &mut notes);
     let mut planner = Planner {
         aggregate,
-        flattener: &flattener,
+        flattener,
         bodies: &bodies,
         distinct_union: union.is_some_and(|(_, distinct)| distinct),
         views: &views,
@@ -105,7 +111,8 @@ pub fn recognize(aggregate: &Aggregate, views: &[ViewPlan], is_limited: bool, fl
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
     let (plan, inputs, exprs) = sources.finish(tasks)?;
     let schema = Arc::new(Schema::new_with_metadata(columns.fields, aggregate.schema.metadata().clone()));
-    Ok(Recognized { plan, inputs, exprs, schema, finish, gain, notes })
+    let failures = if flattener.has_risked.get() { Failures::Risked } else { Failures::Avoided };
+    Ok(Recognized { plan, inputs, exprs, schema, finish, gain, notes, failures })
 }
 
 fn counts_tuples(call: &Expr, aggregate: &Aggregate) -> bool {
@@ -190,7 +197,9 @@ impl Planner<'_> {
 
     /// Whether each task can do without one of the outer joins.
     fn avoids_the_whole_join(&self) -> bool {
-        let reads = |task: &Task, leaf: usize| task.written.atoms.iter().any(|atom| atom.table == TableId(leaf));
+        let reads = |task: &Task, leaf: usize| {
+            task.written.atoms.iter().any(|atom| atom.name == self.flattener.leaves[leaf].alias)
+        };
         self.bodies.iter().any(|body| !self.tasks.iter().any(|task| body.leaves.iter().all(|&leaf| reads(task, leaf))))
     }
 
@@ -264,6 +273,7 @@ impl Planner<'_> {
         let before = self.columns.fields.len();
         let mut readings: Vec<(Reading, _)> = vec![];
         for call in self.in_branches(expr)? {
+            let call = self.flattener.separated(call)?;
             let Expr::AggregateFunction(call) = call else {
                 return decline(format!("{call} is not an aggregate function"));
             };
@@ -349,6 +359,7 @@ impl Planner<'_> {
                 weighted.extend(&self.bodies[branch].weighted);
             }
         }
+        complete &= !builder.simplify_outer_joins()?;
         let (written, vars) = builder.finish(&weighted, measure)?;
 
         let mut slots = vec![Slot::Null; self.columns.fields.len()];

@@ -2,16 +2,17 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, lit};
 use itertools::Itertools;
 
-use super::failure::built_in_name;
-use crate::functions::Internal;
+use crate::functions::{Internal, built_in_name};
 
 /// The most nodes in an expression once projections are inlined. Nested projections can double it at each level.
 const MAX_NODES: usize = 2_000;
+/// Built-in functions that are NULL if any argument is.
+const STRICT_FUNCTIONS: &[&str] = &["abs", "date_bin", "date_part", "date_trunc", "lower", "to_unixtime", "upper"];
 
 /// Replaces each column of `schema` by the expression at its position. `None` if the result is unreasonably large.
 pub fn inline(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Result<Option<Expr>> {
@@ -84,13 +85,47 @@ pub fn name(expr: &Expr) -> String {
 
 /// Whether the expression is NULL on a row of NULLs, by its form alone.
 pub fn is_strict(expr: &Expr) -> bool {
+    is_null(expr, &|_| true)
+}
+
+/// Whether a condition cannot be true where the columns of the leaf `alias` are NULL.
+pub fn rejects_nulls(condition: &Expr, alias: &str) -> bool {
+    is_not_true(condition, &|column| column.relation.as_ref().is_some_and(|own| own.table() == alias))
+}
+
+fn is_null(expr: &Expr, nulls: &dyn Fn(&Column) -> bool) -> bool {
     match expr {
-        Expr::Column(_) => true,
-        Expr::Cast(cast) => is_strict(&cast.expr),
+        Expr::Column(column) => nulls(column),
+        Expr::Cast(cast) => is_null(&cast.expr, nulls),
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
-            op.is_numerical_operators() && (is_strict(left) || is_strict(right))
+            op.is_numerical_operators() && (is_null(left, nulls) || is_null(right, nulls))
         }
-        other => Internal::FloatBits.argument_of(other).is_some_and(is_strict),
+        Expr::ScalarFunction(call) => {
+            let is_strict = built_in_name(call).is_some_and(|name| STRICT_FUNCTIONS.contains(&name))
+                || call
+                    .func
+                    .inner()
+                    .downcast_ref()
+                    .is_some_and(|own| matches!(own, Internal::FloatBits | Internal::Plus));
+            is_strict && call.args.iter().any(|argument| is_null(argument, nulls))
+        }
+        other => {
+            as_guarded(other).is_some_and(|(condition, value)| is_not_true(condition, nulls) || is_null(value, nulls))
+        }
+    }
+}
+
+fn is_not_true(condition: &Expr, nulls: &dyn Fn(&Column) -> bool) -> bool {
+    match condition {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            Operator::And => is_not_true(left, nulls) || is_not_true(right, nulls),
+            Operator::Or => is_not_true(left, nulls) && is_not_true(right, nulls),
+            _ => op.returns_null_on_null() && (is_null(left, nulls) || is_null(right, nulls)),
+        },
+        Expr::IsNotNull(value) => is_null(value, nulls),
+        Expr::InList(list) if !list.list.is_empty() => is_null(&list.expr, nulls),
+        Expr::Like(like) => is_null(&like.expr, nulls),
+        other => is_null(other, nulls),
     }
 }
 

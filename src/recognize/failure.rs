@@ -3,18 +3,17 @@
 //! An expression over one table is computed while that table is scanned, which is before the join has removed any row.
 //! `1 / x` must not see a zero that the join would have dropped, so it waits for the join. `date_trunc` fails only on
 //! absurd dates, so it is tried in the scan, and the stock plan stands by.
-
-use std::sync::{Arc, LazyLock};
+//!
+//! A join on inequalities cannot be sorted while its operands wait. There `1 / x` is tried too, and a plan in which it
+//! waits stands by.
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::functions::all_default_functions;
-use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, ScalarUDF};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 
-use crate::functions::Internal;
+use crate::functions::{Internal, built_in_name};
 
 /// Built-in functions that return a value for all arguments. `coalesce` is none: it works only once it has become a `CASE`.
 const TOTAL_FUNCTIONS: &[&str] = &[
@@ -73,6 +72,14 @@ impl Fails {
     }
 }
 
+/// Whether an operation is DataFusion's or ours, so that trying it on more rows can do nothing but fail.
+pub fn may_be_tried(node: &Expr) -> bool {
+    match node {
+        Expr::ScalarFunction(call) => built_in_name(call).is_some() || Internal::Plus.argument_of(node).is_some(),
+        other => matches!(other, Expr::BinaryExpr(_) | Expr::Cast(_) | Expr::Negative(_)),
+    }
+}
+
 pub fn never_fails(expr: &Expr, schema: &DFSchema) -> bool {
     !expr.exists(|node| Ok(Fails::of(node, schema) != Fails::Never)).unwrap_or(true)
 }
@@ -99,12 +106,6 @@ pub fn may_fail(plan: &LogicalPlan) -> bool {
     !outcome.is_ok_and(|outcome| outcome != TreeNodeRecursion::Stop)
 }
 
-/// The name of the function, if it is DataFusion's own and not another that a session has registered in its place.
-pub fn built_in_name(call: &ScalarFunction) -> Option<&str> {
-    static BUILT_IN: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(all_default_functions);
-    BUILT_IN.contains(&call.func).then(|| call.name())
-}
-
 fn classify(expr: &Expr, schema: &DFSchema) -> Result<Fails> {
     use Fails::*;
     Ok(match expr {
@@ -126,7 +127,8 @@ fn classify(expr: &Expr, schema: &DFSchema) -> Result<Fails> {
             Some("date_trunc") => Seldom.if_only(has_room(&expr.get_type(schema)?)),
             Some(name) => Never.if_only(TOTAL_FUNCTIONS.contains(&name)),
             None => {
-                Never.if_only([Internal::FloatBits, Internal::BitsFloat].iter().any(|f| f.argument_of(expr).is_some()))
+                let total = [Internal::FloatBits, Internal::BitsFloat, Internal::IntervalLength];
+                Never.if_only(total.iter().any(|function| function.argument_of(expr).is_some()))
             }
         },
         _ => Maybe,
@@ -173,7 +175,7 @@ fn is_total_cast(from: &DataType, to: &DataType) -> bool {
     let bytes = |data_type: &DataType| data_type.primitive_width().unwrap_or(0);
     match (from, to) {
         _ if from == to => true,
-        (Null, _) => true,
+        (Null, _) | (Duration(_), Int64) => true,
         (Dictionary(_, values), _) => is_total_cast(values, to),
         (Decimal128(p, s), Decimal128(q, t)) => {
             t >= s && i16::from(*q) - i16::from(*t) >= i16::from(*p) - i16::from(*s)

@@ -8,7 +8,7 @@
 //! Inner, cross and semi joins, filters, projections and DISTINCT all dissolve. They differ only in which rows count:
 //! the duplicates of `a` do, those of `b`, `c` and `e` do not, and `d` adds one row for each value of `(b.k, c.y)`.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, NullEquality};
@@ -17,8 +17,9 @@ use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, Join, JoinType, L
 use itertools::Itertools;
 
 use super::declined::{Result, decline};
+use super::differences::separate;
 use super::expr::{inline, is_movable, with_one_zero};
-use super::failure::Fails;
+use super::failure::{Fails, may_be_tried};
 use super::leaf::{Leaf, name_of, unique};
 
 /// The most tables that a query may join.
@@ -34,6 +35,26 @@ pub enum Floats {
     Bits,
     /// As it is, for a database that does not have our functions.
     Plain,
+}
+
+/// What is done with an expression over one leaf that may fail.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Failures {
+    /// It waits for the rows of the join.
+    #[default]
+    Avoided,
+    /// It is computed on all rows of the leaf. Another plan must stand by.
+    Risked,
+}
+
+/// What is done with an outer join that padding cannot express.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Unpaddable {
+    /// DataFusion evaluates it.
+    #[default]
+    Derived,
+    /// It stays, in the hope that no task needs its padding.
+    Deferred,
 }
 
 /// A flattened plan. Its expressions are over the columns of its leaves.
@@ -84,6 +105,10 @@ pub struct Flattener {
     /// The joins that were planned as a leaf over their distinct keys.
     pub derived: usize,
     pub floats: Floats,
+    pub failures: Failures,
+    /// Whether an expression that may fail has been let into a leaf.
+    pub has_risked: Cell<bool>,
+    pub padding: Unpaddable,
     depth: usize,
 }
 
@@ -109,8 +134,8 @@ fn is_distinct(aggregate: &Aggregate) -> bool {
 }
 
 impl Flattener {
-    pub fn new(floats: Floats) -> Self {
-        Self { floats, ..Self::default() }
+    pub fn new(floats: Floats, failures: Failures, padding: Unpaddable) -> Self {
+        Self { floats, failures, padding, ..Self::default() }
     }
 
     /// Flattens `plan`. With a `branch`, the plan's UNION is read as that one of its inputs.
@@ -147,7 +172,11 @@ impl Flattener {
                     Body { columns: exprs.iter().map(grouped).try_collect()?, identity: exprs, ..body.existential() };
             }
             LogicalPlan::Aggregate(_) => return Ok(None),
-            _ => exprs.into_iter().for_each(|condition| self.restrict(&mut body, condition)),
+            _ => {
+                for condition in exprs {
+                    self.restrict(&mut body, self.separated(condition)?);
+                }
+            }
         }
         Ok(Some(body))
     }
@@ -192,7 +221,7 @@ impl Flattener {
         if let Some(filter) = &join.filter {
             let schema = kept.plan.schema().join(other.plan.schema())?;
             // Whether some row of a semi join's other side passes cannot be decided later.
-            match inline(filter, &schema, &body.columns)? {
+            match inline(filter, &schema, &body.columns)?.map(|filter| self.separated(filter)).transpose()? {
                 Some(filter) if !semi || self.is_total(&filter) => self.restrict(&mut body, filter),
                 _ => return Ok(None),
             }
@@ -227,6 +256,11 @@ impl Flattener {
         }
     }
 
+    /// `expr`, with inequalities between leaves in the form that sorting needs, if failures may be risked for that.
+    pub fn separated(&self, expr: Expr) -> Result<Expr> {
+        Ok(if self.failures == Failures::Risked { separate(self, expr)? } else { expr })
+    }
+
     pub fn leaves_changed(&mut self) {
         self.schema.take();
     }
@@ -242,10 +276,19 @@ impl Flattener {
     /// Whether `expr` may see rows that are not in the join. What seldom fails must then do so while its leaf is scanned,
     /// before any row is out, so that the stock plan can take over.
     pub fn is_total(&self, expr: &Expr) -> bool {
+        if self.is_safe(expr, Failures::Avoided) {
+            return true;
+        }
+        let is_risked = self.failures == Failures::Risked && self.is_safe(expr, Failures::Risked);
+        self.has_risked.set(self.has_risked.get() || is_risked);
+        is_risked
+    }
+
+    pub fn is_safe(&self, expr: &Expr, failures: Failures) -> bool {
         let must_wait = |node: &Expr| match Fails::of(node, self.schema()) {
             Fails::Never => false,
-            Fails::Seldom => self.leaves_of(node).len() > 1,
-            Fails::Maybe => true,
+            Fails::Maybe if failures == Failures::Avoided || !may_be_tried(node) => true,
+            Fails::Seldom | Fails::Maybe => self.leaves_of(node).len() > 1,
         };
         !expr.exists(|node| Ok(must_wait(node))).unwrap_or(true)
     }
@@ -260,10 +303,16 @@ impl Flattener {
     pub fn is_value(&self, expr: &Expr) -> bool {
         matches!(expr, Expr::Column(_)) || (self.leaves_of(expr).len() <= 1 && self.is_total(expr))
     }
+
+    /// Whether two expressions can be variables of one domain, in which codes compare as SQL compares the values.
+    pub fn share_codes(&self, left: &Expr, right: &Expr) -> bool {
+        let data_type = |expr: &Expr| expr.get_type(self.schema()).ok().filter(|_| self.is_value(expr));
+        data_type(left).is_some_and(|own| !own.is_nested() && Some(own) == data_type(right))
+    }
 }
 
 /// Whether there is a join below, with nothing but operators that dissolve between.
-fn reaches_join(mut plan: &LogicalPlan) -> bool {
+pub fn reaches_join(mut plan: &LogicalPlan) -> bool {
     loop {
         plan = match plan {
             LogicalPlan::Join(_) => return true,

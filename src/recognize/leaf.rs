@@ -11,10 +11,11 @@ use std::sync::Arc;
 
 use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, TableScan};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, TableScan, binary_expr};
 
 use super::expr::{inline, is_movable};
 use crate::identity::{TableIdentity, has_join, is_repeatable, is_same_plan};
+use crate::plan::Compared;
 
 pub struct Leaf {
     /// Unique within the query. The leaf's columns are qualified by it.
@@ -37,6 +38,45 @@ pub struct Outer {
     /// Pairs of an expression over the anchor and one over the leaf.
     pub keys: Vec<(Expr, Expr)>,
     pub null_equal: bool,
+    pub filter: Option<OuterFilter>,
+}
+
+/// The part of that condition that is not keys. With one, keys may read any leaves of the kept side.
+#[derive(Clone)]
+pub struct OuterFilter {
+    pub conditions: Vec<Expr>,
+    /// `None` if padding cannot express the join.
+    pub flagged: Option<Flagged>,
+    /// Whether the rows that match are read, and not only that there is one.
+    pub keeps_rows: bool,
+}
+
+/// An outer join as padding expresses it.
+#[derive(Clone)]
+pub struct Flagged {
+    /// They read the anchor alone, and the last is the flag.
+    pub keys: Vec<(Expr, Expr)>,
+    pub inequalities: Vec<Compared<Expr>>,
+    /// Each of these as the user spelled it.
+    pub names: Vec<String>,
+}
+
+impl Outer {
+    pub fn flagged(&self) -> Option<&Flagged> {
+        self.filter.as_ref()?.flagged.as_ref()
+    }
+
+    /// The keys on which the leaf is padded.
+    pub fn padded_keys(&self) -> &[(Expr, Expr)] {
+        self.flagged().map_or(&self.keys, |flagged| &flagged.keys)
+    }
+
+    /// The conditions of an inner join that gives the rows with a match.
+    pub fn conditions(&self) -> Vec<Expr> {
+        let op = if self.null_equal { Operator::IsNotDistinctFrom } else { Operator::Eq };
+        let keys = self.keys.iter().map(|(theirs, own)| binary_expr(theirs.clone(), op, own.clone()));
+        keys.chain(self.filter.iter().flat_map(|filter| filter.conditions.clone())).collect()
+    }
 }
 
 /// Expressions over a base name its columns without a qualifier: by their names in a table, else by [`position`].

@@ -9,7 +9,7 @@
 //! row of NULLs for each unmatched key, after which an inner join gives the same rows. An anti join is an outer join
 //! followed by a test for that padding.
 //!
-//! Any other condition is left to DataFusion, but over the distinct values that it reads from the kept side. The
+//! `compared` does the same for inequalities. Any other condition is left to DataFusion, but over the distinct values that it reads from the kept side. The
 //! result is a leaf, joined back on those values.
 
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use itertools::Itertools;
 use super::declined::Result;
 use super::expr::{guarded, inline, is_strict};
 use super::failure::never_fails;
-use super::joins::{Body, Flattener, Side};
+use super::joins::{Body, Flattener, Side, reaches_join};
 use super::leaf::{Leaf, Outer, unique};
 use crate::identity::is_repeatable;
 
@@ -33,12 +33,19 @@ impl Flattener {
     pub fn outer(&mut self, join: &Join, kept: &Side, other: &Side) -> Result<Option<Body>> {
         let (mut body, keys) = self.side(kept, |_| true)?;
         let null_equal = join.null_equality == NullEquality::NullEqualsNull;
-        let Some((anchor, keys)) = self.anchor(join, kept, &body, keys, null_equal)? else {
-            return self.over_distinct_values(join, kept, body);
+        let keeps_rows = keeps_rows(join);
+        let (optional, root) = match self.anchor(join, kept, &body, keys.clone(), null_equal)? {
+            Some((anchor, keys)) => {
+                let (optional, own_keys, root) = self.optional(other, join)?;
+                let keys = keys.into_iter().zip(own_keys).collect();
+                self.leaves[root].outer = Some(Outer { anchor, keys, null_equal, filter: None });
+                (optional, root)
+            }
+            None => match self.with_filter(join, (kept, other), &body, keys)? {
+                Some(optional) => optional,
+                None => return self.over_distinct_values(join, kept, body),
+            },
         };
-        let keeps_rows = matches!(join.join_type, JoinType::Left | JoinType::Right);
-        let (optional, own_keys, root) = self.optional(other, null_equal, keeps_rows)?;
-        self.leaves[root].outer = Some(Outer { anchor, keys: keys.into_iter().zip(own_keys).collect(), null_equal });
 
         let width = body.columns.len();
         if keeps_rows {
@@ -81,25 +88,35 @@ impl Flattener {
     }
 
     /// Flattens the optional side, and gives its keys and the leaf that they read.
-    fn optional(&mut self, side: &Side, null_equal: bool, keeps_rows: bool) -> Result<(Body, Vec<Expr>, usize)> {
+    fn optional(&mut self, side: &Side, join: &Join) -> Result<(Body, Vec<Expr>, usize)> {
         let first = self.leaves.len();
-        let (mut body, mut keys) = self.side(side, |_| true)?;
+        let (body, keys) = self.side(side, |_| true)?;
         // Filters and expressions above a lone opaque join must be applied before the padding, like those of a table.
-        let is_leaf = self.leaves.len() == first + 1 && self.leaves[first].plan == *side.plan;
-        let root = keys.iter().flat_map(|key| self.leaves_of(key)).unique().exactly_one().ok();
-        let chained = match root {
-            Some(root) if !is_leaf && !null_equal => self.chain(root, &body, keeps_rows)?,
-            _ => false,
-        };
-        if chained {
-            body.keys.clear();
-        } else if !is_leaf {
-            let plan = if keeps_rows { side.plan.clone() } else { distinct(side.plan, side.plan.schema().columns())? };
-            body = self.replace(first, &plan)?;
-            let inlined = side.keys.iter().map(|key| inline(key, side.plan.schema(), &body.columns));
-            keys = inlined.flatten_ok().try_collect()?;
+        if self.leaves.len() == first + 1 && self.leaves[first].plan == *side.plan {
+            return Ok((body, keys, first));
         }
-        Ok((body, keys, root.filter(|_| chained).unwrap_or(first)))
+        if let Ok(root) = keys.iter().flat_map(|key| self.leaves_of(key)).unique().exactly_one()
+            && join.null_equality == NullEquality::NullEqualsNothing
+            && self.chain(root, &body, keeps_rows(join))?
+        {
+            return Ok((Body { keys: vec![], ..body }, keys, root));
+        }
+        let (body, keys) = self.as_one_leaf(side, first, join)?;
+        Ok((body, keys, first))
+    }
+
+    /// The optional side as the leaf `first`, and its keys.
+    pub fn as_one_leaf(&mut self, side: &Side, first: usize, join: &Join) -> Result<(Body, Vec<Expr>)> {
+        let columns = side.plan.schema().columns();
+        let plan = if keeps_rows(join) || !reaches_join(side.plan) {
+            side.plan.clone()
+        } else {
+            distinct(side.plan, columns)?
+        };
+        let body = self.replace(first, &plan)?;
+        let keys = side.keys.iter().map(|key| inline(key, side.plan.schema(), &body.columns));
+        let keys = keys.flatten_ok().try_collect()?;
+        Ok((body, keys))
     }
 
     /// Turns `a LEFT JOIN (b JOIN c)` into `a LEFT JOIN (b SEMI JOIN c) LEFT JOIN c`, for any tree of joins below `root`.
@@ -112,6 +129,7 @@ impl Flattener {
             && body.late.is_empty()
             && (!keeps_rows || (body.identity.is_empty() && body.columns.iter().all(is_strict)))
             && body.keys.iter().all(|(left, right, null_equal)| is_strict(left) && is_strict(right) && !null_equal)
+            && outers().all(|outer| outer.filter.is_none())
             && outers().all(|o| !o.null_equal && !o.keys.is_empty() && o.keys.iter().all(|(key, _)| is_strict(key)))
             && body.leaves.iter().all(|&leaf| is_repeatable(&self.leaves[leaf].plan));
         let inner = |leaf: &usize| self.leaves[*leaf].outer.is_none();
@@ -124,7 +142,7 @@ impl Flattener {
                     let keys = directed.iter().filter(|edge| (edge.0, edge.1) == (anchor, leaf));
                     let keys = keys.map(|edge| (edge.2.clone(), edge.3.clone())).collect();
                     order.push(leaf);
-                    joins.push((leaf, Outer { anchor, keys, null_equal: false }));
+                    joins.push((leaf, Outer { anchor, keys, null_equal: false, filter: None }));
                 }
             }
             next += 1;
@@ -157,14 +175,15 @@ impl Flattener {
     }
 
     /// Gives a leaf a column that is NULL only in its padding.
-    fn add_marker(&mut self, leaf: usize) -> Result<Expr> {
+    pub fn add_marker(&mut self, leaf: usize) -> Result<Expr> {
         let leaf = &mut self.leaves[leaf];
         let name = unique("match", |name| leaf.schema.has_column_with_unqualified_name(name));
         let field =
-            (Some(TableReference::bare(leaf.alias.as_str())), Arc::new(Field::new(name, DataType::Boolean, true)));
+            (Some(TableReference::bare(leaf.alias.as_str())), Arc::new(Field::new(&name, DataType::Boolean, true)));
         let marker = DFSchema::new_with_metadata(vec![field], Default::default())?;
         leaf.schema = leaf.schema.join(&marker)?;
-        leaf.columns.push(lit(true));
+        // The name keeps the markers of one leaf apart.
+        leaf.columns.push(lit(true).alias(name));
         self.leaves_changed();
         Ok(Expr::Column(marker.columns().remove(0)))
     }
@@ -203,6 +222,11 @@ impl Flattener {
         }
         Ok(Some(body))
     }
+}
+
+/// Whether the rows that match are read, and not only that there is one.
+pub fn keeps_rows(join: &Join) -> bool {
+    matches!(join.join_type, JoinType::Left | JoinType::Right)
 }
 
 fn distinct(plan: &LogicalPlan, columns: Vec<Column>) -> Result<LogicalPlan> {

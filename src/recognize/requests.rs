@@ -26,7 +26,7 @@ use sharpcq_core::query::{Measure, VarId};
 use super::declined::{Result, decline};
 use super::expr::{as_guarded, as_tuple, guarded, with_one_zero};
 use super::finish::Merge;
-use super::joins::{Flattener, Floats};
+use super::joins::{Failures, Flattener, Floats};
 use super::task::over_values;
 use crate::functions::float_bits;
 use crate::plan::COUNT_TYPE;
@@ -258,8 +258,13 @@ fn is_summable(data_type: &DataType) -> bool {
 fn unguard(flattener: &Flattener, mut expr: &Expr) -> (Vec<Expr>, Expr) {
     let mut conditions = vec![];
     let same_type = |a: &Expr, b: &Expr| a.get_type(flattener.schema()).ok() == b.get_type(flattener.schema()).ok();
+    // A value that may fail stays under its condition, unless that reads another leaf.
+    let may_unguard = |expr: &Expr| match flattener.leaves_of(expr).len() {
+        0 | 1 => flattener.is_safe(expr, Failures::Avoided),
+        _ => flattener.is_total(expr),
+    };
     while let Some((condition, value)) =
-        as_guarded(expr).filter(|(_, value)| flattener.is_total(expr) && same_type(expr, value))
+        as_guarded(expr).filter(|(_, value)| may_unguard(expr) && same_type(expr, value))
     {
         conditions.push(condition.clone());
         expr = value;

@@ -12,7 +12,7 @@ use sharpcq_core::query::{ColumnId, ExprId, SourceId, Symbol, TableId};
 use super::declined::{Declined, Result};
 use super::expr::{inline, is_strict};
 use super::leaf::{Base, Leaf};
-use crate::plan::{CountPlan, Fill, PaddedColumn, Padding, Table, Task};
+use crate::plan::{Compared, CountPlan, Fill, PaddedColumn, Padding, Table, Task};
 
 /// An expression that the operator evaluates, and the schema of its arguments.
 pub type Deferred = (Expr, DFSchema);
@@ -30,6 +30,8 @@ struct Source {
 pub struct Sources {
     sources: Vec<Source>,
     tables: BTreeMap<TableId, Table>,
+    /// The leaf of each table, and its anchor if it is padded. Tasks may read one leaf in several ways.
+    readings: Vec<(usize, Option<TableId>)>,
     /// Every filter and column seen, over some base. Their positions are the colours and attributes of atoms.
     interned: Vec<Expr>,
     exprs: Vec<Deferred>,
@@ -43,36 +45,31 @@ fn intern<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
 }
 
 impl Sources {
-    /// The relation symbol of a leaf. That of a padded leaf is its own, so that nothing folds onto it.
-    pub fn symbol(&mut self, leaves: &[Leaf], leaf: usize) -> Result<Symbol> {
-        let source = self.table(leaves, leaf)?.source;
-        let Source { relation, base, filters, .. } = &self.sources[source];
+    /// The relation symbol of a table. That of a padded one is its own, so that nothing folds onto it.
+    pub fn symbol(&mut self, table: TableId) -> Symbol {
+        let Table { source, padding } = &self.tables[&table];
+        let Source { relation, base, filters, .. } = &self.sources[*source];
         let conjuncts = filters.iter().chain(base.pushed_filters()).flat_map(split_conjunction);
         let colours =
             conjuncts.map(|filter| intern(&mut self.interned, filter.clone()) as u32).sorted().dedup().collect();
-        Ok(Symbol {
-            relation: if leaves[leaf].outer.is_some() { u32::MAX - leaf as u32 } else { *relation as u32 },
-            colours,
-        })
+        Symbol { relation: if padding.is_some() { u32::MAX - table.0 as u32 } else { *relation as u32 }, colours }
     }
 
-    /// The column and attribute that hold `expr`, an expression over one leaf.
-    pub fn column(&mut self, leaves: &[Leaf], leaf: usize, expr: &Expr) -> Result<(ColumnId, u32)> {
-        let source = self.table(leaves, leaf)?.source;
-        let (from, attribute) = self.source_column(source, &leaves[leaf], expr)?;
-        if leaves[leaf].outer.is_none() {
+    /// The column and attribute that hold `expr`, an expression over the leaf of `table`. In a padded table they come
+    /// after the keys, which hold their values in the added rows too.
+    pub fn column(&mut self, table: TableId, leaf: &Leaf, expr: &Expr) -> Result<(ColumnId, u32)> {
+        let (from, attribute) = self.source_column(self.tables[&table].source, leaf, expr)?;
+        if self.tables[&table].padding.is_none() {
             return Ok((from, attribute));
         }
-        let fill = if is_strict(expr) { Fill::Null } else { Fill::Value(self.on_nulls(&leaves[leaf], expr)?) };
-        let columns = self.tables.get_mut(&TableId(leaf)).and_then(|table| table.padding.as_mut());
-        let column = columns.map_or(0, |padding| intern(&mut padding.columns, PaddedColumn { from, fill }));
+        let fill = if is_strict(expr) { Fill::Null } else { Fill::Value(self.on_nulls(leaf, expr)?) };
+        let padding = self.padding(table);
+        let column = padding.map_or(0, |padding| intern(&mut padding.columns, PaddedColumn { from, fill }));
         Ok((ColumnId(column), column as u32))
     }
 
-    /// The column of a padded leaf that holds its `key`th key in all rows, the added ones too.
-    pub fn key_column(&mut self, leaves: &[Leaf], leaf: usize, key: usize) -> Result<(ColumnId, u32)> {
-        self.table(leaves, leaf)?;
-        Ok((ColumnId(key), key as u32))
+    fn padding(&mut self, table: TableId) -> Option<&mut Padding> {
+        self.tables.get_mut(&table)?.padding.as_mut()
     }
 
     /// Registers an expression for the operator to evaluate.
@@ -92,22 +89,34 @@ impl Sources {
         Ok((ColumnId(intern(&mut self.sources[source].columns, expr)), attribute))
     }
 
-    fn table(&mut self, leaves: &[Leaf], id: usize) -> Result<&Table> {
-        if !self.tables.contains_key(&TableId(id)) {
-            let leaf = &leaves[id];
-            let source = self.source(leaf);
-            let padding = leaf.outer.as_ref().map(|outer| {
-                self.table(leaves, outer.anchor)?;
-                let columns = outer.keys.iter().map(|(theirs, own)| {
-                    let fill = Fill::Key(self.column(leaves, outer.anchor, theirs)?.0);
-                    Ok(PaddedColumn { from: self.source_column(source, leaf, own)?.0, fill })
-                });
-                let columns = columns.collect::<Result<_>>()?;
-                Ok::<_, Declined>(Padding { anchor: TableId(outer.anchor), null_equal: outer.null_equal, columns })
-            });
-            self.tables.insert(TableId(id), Table { source, padding: padding.transpose()? });
+    /// The table of a leaf, in a task that needs no padding of the leaves `inner`.
+    pub fn table(&mut self, leaves: &[Leaf], id: usize, inner: &[usize]) -> Result<TableId> {
+        let leaf = &leaves[id];
+        let outer = leaf.outer.as_ref().filter(|_| !inner.contains(&id));
+        let anchor = outer.map(|outer| self.table(leaves, outer.anchor, inner)).transpose()?;
+        let table = TableId(intern(&mut self.readings, (id, anchor)));
+        if self.tables.contains_key(&table) {
+            return Ok(table);
         }
-        Ok(&self.tables[&TableId(id)])
+        let source = self.source(leaf);
+        self.tables.insert(table, Table { source, padding: None });
+        let Some((outer, anchor)) = outer.zip(anchor) else { return Ok(table) };
+
+        let kept = &leaves[outer.anchor];
+        let columns = outer.padded_keys().iter().map(|(theirs, own)| {
+            let fill = Fill::Key(self.column(anchor, kept, theirs)?.0);
+            Ok(PaddedColumn { from: self.source_column(source, leaf, own)?.0, fill })
+        });
+        let columns = columns.collect::<Result<_>>()?;
+        let padding = Padding { anchor, null_equal: outer.null_equal, columns, inequalities: vec![] };
+        self.tables.insert(table, Table { source, padding: Some(padding) });
+        for Compared { own, theirs, test } in outer.flagged().into_iter().flat_map(|flagged| &flagged.inequalities) {
+            let (own, theirs) = (self.column(table, leaf, own)?.0, self.column(anchor, kept, theirs)?.0);
+            if let Some(padding) = self.padding(table) {
+                padding.inequalities.push(Compared { own, theirs, test: test.clone() });
+            }
+        }
+        Ok(table)
     }
 
     fn source(&mut self, leaf: &Leaf) -> SourceId {
@@ -143,7 +152,10 @@ impl Source {
     /// A plan with the columns `c0`, `c1`, and so on.
     fn plan(&self) -> Result<LogicalPlan> {
         let numbered = |exprs: Vec<Expr>, input: LogicalPlan| {
-            let exprs = exprs.into_iter().enumerate().map(|(index, expr)| expr.alias(format!("c{index}")));
+            let exprs = exprs
+                .into_iter()
+                .enumerate()
+                .map(|(index, expr)| expr.unalias_nested().data.alias(format!("c{index}")));
             Projection::try_new(exprs.collect(), Arc::new(input)).map(LogicalPlan::Projection)
         };
         let mut plan = match &self.base {

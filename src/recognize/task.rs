@@ -16,16 +16,18 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, Operator, lit};
 use itertools::Itertools;
 use sharpcq_core::query::{
-    Atom, Comparison, Condition, Dependency, MAX_VARIABLES, Measure, Predicate, Query, Role, TableId, Term, Test,
-    VarId, Variable,
+    Atom, ColumnId, Comparison, Condition, Dependency, MAX_VARIABLES, Measure, Predicate, Query, Role, Term, Test,
+    VarId, VarSet, Variable,
 };
 
 use super::declined::{Result, decline};
-use super::expr::{as_guarded, guarded, name};
+use super::expr::{as_guarded, guarded, name, rejects_nulls};
+use super::inequality::Inequality;
 use super::joins::{Body, Flattener, Floats, MAX_ATOMS};
-use super::leaf::position;
+use super::leaf::{Outer, position};
 use super::sources::Sources;
 use crate::functions::{bits_float, float_bits};
+use crate::plan::OWN;
 
 /// A column of a leaf.
 #[derive(Clone, PartialEq)]
@@ -45,6 +47,10 @@ pub struct QueryBuilder<'a> {
     equal: Vec<usize>,
     variables: Vec<Variable>,
     predicates: Vec<Predicate>,
+    /// What holds in every row.
+    conditions: Vec<Expr>,
+    /// The optional leaves that are joined like any other, since their padding would be dropped.
+    inner: Vec<usize>,
     /// Whether a condition was added to the joins that may remove rows, other than by ruling out NULL in a variable.
     pub restricted: bool,
     /// Those variables.
@@ -53,8 +59,21 @@ pub struct QueryBuilder<'a> {
 
 impl<'a> QueryBuilder<'a> {
     pub fn new(flattener: &'a Flattener, sources: &'a mut Sources) -> Self {
-        let (leaves, places, equal, variables, predicates) = Default::default();
-        Self { flattener, sources, leaves, places, equal, variables, predicates, restricted: false, required: vec![] }
+        let (leaves, places, equal, variables, predicates, conditions, inner, required) = Default::default();
+        let restricted = false;
+        Self {
+            flattener,
+            sources,
+            leaves,
+            places,
+            equal,
+            variables,
+            predicates,
+            conditions,
+            inner,
+            restricted,
+            required,
+        }
     }
 
     pub fn join(&mut self, body: &Body) -> Result<()> {
@@ -105,6 +124,7 @@ impl<'a> QueryBuilder<'a> {
     }
 
     fn equate(&mut self, left: &Expr, right: &Expr, null_equal: bool) {
+        self.conditions.extend((!null_equal).then(|| left.clone().eq(right.clone())));
         let (left, right) = (self.var(left, Role::Existential), self.var(right, Role::Existential));
         self.unify(left, right);
         self.variables[left].not_null |= !null_equal;
@@ -123,18 +143,25 @@ impl<'a> QueryBuilder<'a> {
     /// Adds a condition that cannot fail.
     pub fn require(&mut self, condition: &Expr) -> Result<()> {
         let flattener = self.flattener;
+        self.conditions.push(condition.clone());
         for conjunct in split_conjunction(condition) {
             match conjunct {
                 Expr::IsNotNull(value) if matches!(&**value, Expr::Literal(value, _) if !value.is_null()) => {}
                 Expr::IsNotNull(value) if flattener.is_value(value) => self.exclude_null(value),
                 _ if flattener.is_value(conjunct) => self.exclude_null(&guarded(conjunct.clone(), lit(true))),
                 Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right })
-                    if self.share_codes(left, right) =>
+                    if self.flattener.share_codes(left, right) =>
                 {
                     self.equate(left, right, *op == Operator::IsNotDistinctFrom);
                 }
+                Expr::Between(Between { expr, negated: false, low, high }) => {
+                    let (value, low, high) = (Expr::clone(expr), Expr::clone(low), Expr::clone(high));
+                    self.require(&value.clone().gt_eq(low).and(value.lt_eq(high)))?;
+                }
                 _ => {
-                    let condition = if self.is_test(conjunct) {
+                    let condition = if let Some(inequality) = Inequality::read(flattener, conjunct) {
+                        Condition::Codes(inequality.test(inequality.values.map(|own| self.var(own, Role::Existential))))
+                    } else if self.is_test(conjunct) {
                         Condition::Codes(self.test(conjunct))
                     } else {
                         self.batch(conjunct)?
@@ -147,13 +174,6 @@ impl<'a> QueryBuilder<'a> {
         Ok(())
     }
 
-    /// Whether two expressions can be variables of one domain, in which codes compare as SQL compares the values.
-    fn share_codes(&self, left: &Expr, right: &Expr) -> bool {
-        let data_type =
-            |expr: &Expr| expr.get_type(self.flattener.schema()).ok().filter(|_| self.flattener.is_value(expr));
-        data_type(left).is_some_and(|own| !own.is_nested() && Some(own) == data_type(right))
-    }
-
     fn is_test(&self, condition: &Expr) -> bool {
         self.flattener.is_value(condition)
             || match condition {
@@ -161,10 +181,10 @@ impl<'a> QueryBuilder<'a> {
                     self.is_test(left) && self.is_test(right)
                 }
                 Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
-                    comparison(*op).is_some() && self.share_codes(left, right)
+                    comparison(*op).is_some() && self.flattener.share_codes(left, right)
                 }
                 Expr::Between(Between { expr, low, high, .. }) => {
-                    self.share_codes(expr, low) && self.share_codes(expr, high)
+                    self.flattener.share_codes(expr, low) && self.flattener.share_codes(expr, high)
                 }
                 _ => false,
             }
@@ -220,9 +240,28 @@ impl<'a> QueryBuilder<'a> {
         Ok(Condition::Batch(self.sources.expr(expr, schema), args))
     }
 
+    /// Makes an inner join of each outer join with a filter whose padding the conditions would drop, and answers whether
+    /// there was one. That spares finding the rows without a match.
+    pub fn simplify_outer_joins(&mut self) -> Result<bool> {
+        let all = &self.flattener.leaves;
+        let mut open = self.leaves.iter().filter_map(|&leaf| Some((leaf, all[leaf].outer.as_ref()?))).collect_vec();
+        while let Some(next) =
+            open.iter().position(|(leaf, _)| self.conditions.iter().any(|own| rejects_nulls(own, &all[*leaf].alias)))
+        {
+            let (leaf, outer) = open.swap_remove(next);
+            self.conditions.extend(outer.conditions());
+            if let Some(filter) = &outer.filter {
+                self.inner.push(leaf);
+                outer.keys.iter().for_each(|(theirs, own)| self.equate(theirs, own, outer.null_equal));
+                filter.conditions.iter().try_for_each(|condition| self.require(condition))?;
+            }
+        }
+        Ok(!self.inner.is_empty())
+    }
+
     /// The query in which the duplicate rows of `weighted` count, and the variable of each place.
     pub fn finish(mut self, weighted: &[usize], measure: Measure) -> Result<(Query, Vec<VarId>)> {
-        let leaves = self.needed_leaves(weighted);
+        let leaves = self.needed_leaves(weighted)?;
         let (mut variables, mut vars): (Vec<Variable>, Vec<VarId>) = (vec![], vec![]);
         for (place, own) in self.variables.iter().enumerate() {
             let root = self.root(VarId(place));
@@ -256,21 +295,21 @@ impl<'a> QueryBuilder<'a> {
         for leaf in leaves {
             let own =
                 || self.places.iter().zip(&vars).filter(|((own, _), _)| *own == leaf).map(|((_, p), var)| (p, *var));
-            let columns = all[leaf].outputs();
+            let (columns, table) = (all[leaf].outputs(), self.sources.table(all, leaf, &self.inner)?);
             let in_table_order = |(place, _): &(&Place, VarId)| match place {
                 Place::Key(_) => None,
                 Place::Value(expr) => Some(columns.iter().position(|column| column == expr).unwrap_or(usize::MAX)),
             };
             let terms = own().sorted_by_key(in_table_order).map(|(place, var)| {
                 let (column, attribute) = match place {
-                    Place::Value(expr) => self.sources.column(all, leaf, expr)?,
-                    Place::Key(key) => self.sources.key_column(all, leaf, *key)?,
+                    Place::Value(expr) => self.sources.column(table, &all[leaf], expr)?,
+                    Place::Key(key) => (ColumnId(*key), *key as u32),
                 };
                 Ok(Term { column, attribute, var })
             });
             let terms = terms.collect::<Result<_>>()?;
-            let (name, symbol) = (all[leaf].alias.clone(), self.sources.symbol(all, leaf)?);
-            let atom = Atom { name, table: TableId(leaf), symbol, terms, weighted: weighted.contains(&leaf) };
+            let (name, symbol) = (all[leaf].alias.clone(), self.sources.symbol(table));
+            let atom = Atom { name, table, symbol, terms, weighted: weighted.contains(&leaf) };
             let var_of =
                 |&column: &usize| Some(own().find(|(p, _)| matches!(p, Place::Value(e) if *e == columns[column]))?.1);
             for declared in all[leaf].plan.schema().functional_dependencies().iter() {
@@ -281,6 +320,13 @@ impl<'a> QueryBuilder<'a> {
                 let from = declared.source_indices.iter().map(var_of).collect::<Option<_>>();
                 let key_of = (declared.mode == DependencyKind::Single).then_some(atom.table);
                 dependencies.extend(from.map(|from| Dependency { from, to, key_of }));
+            }
+            for (place, var) in own() {
+                let Place::Value(computed) = place else { continue };
+                let arguments =
+                    computed.column_refs().into_iter().map(|own| var_of(&all[leaf].schema.maybe_index_of_column(own)?));
+                let from = arguments.collect::<Option<VarSet>>().filter(|from| !from.is_empty() && !from.contains(var));
+                dependencies.extend(from.map(|from| Dependency { from, to: VarSet::of(var), key_of: None }));
             }
             atoms.push(atom);
         }
@@ -300,22 +346,35 @@ impl<'a> QueryBuilder<'a> {
     }
 
     /// Joins each padded leaf to its anchor. One that is neither read nor counted is left out: it matches every row.
-    fn needed_leaves(&mut self, weighted: &[usize]) -> Vec<usize> {
+    fn needed_leaves(&mut self, weighted: &[usize]) -> Result<Vec<usize>> {
         let all = &self.flattener.leaves;
         let (mut needed, mut optional): (Vec<usize>, Vec<usize>) =
-            self.leaves.iter().partition(|&&leaf| all[leaf].outer.is_none());
+            self.leaves.iter().partition(|&leaf| all[*leaf].outer.is_none() || self.inner.contains(leaf));
         while let Some(next) =
             optional.iter().position(|leaf| weighted.contains(leaf) || self.places.iter().any(|(own, _)| own == leaf))
         {
             let leaf = optional.remove(next);
-            for (key, (theirs, _)) in all[leaf].outer.iter().flat_map(|outer| outer.keys.iter().enumerate()) {
-                let (theirs, own) = (self.var(theirs, Role::Existential), self.place(leaf, Place::Key(key)));
-                self.unify(theirs, own);
-            }
+            all[leaf].outer.iter().try_for_each(|outer| self.join_padded(leaf, outer))?;
             needed.push(leaf);
         }
         needed.sort_unstable();
-        needed
+        Ok(needed)
+    }
+
+    fn join_padded(&mut self, leaf: usize, outer: &Outer) -> Result<()> {
+        for (key, (theirs, _)) in outer.padded_keys().iter().enumerate() {
+            let (theirs, own) = (self.var(theirs, Role::Existential), self.place(leaf, Place::Key(key)));
+            self.unify(theirs, own);
+        }
+        let Some(filter) = &outer.filter else { return Ok(()) };
+        let Some(flagged) = &filter.flagged else { return decline("padding cannot express an outer join") };
+        for (compared, name) in flagged.inequalities.iter().zip(&flagged.names).filter(|_| filter.keeps_rows) {
+            let vars = [&compared.own, &compared.theirs].map(|value| self.var(value, Role::Existential));
+            let mut condition = Condition::Codes(Test::Any(vec![Test::Null(OWN), compared.test.clone()]));
+            condition.rename(&|var| vars[var.0]);
+            self.predicates.push(Predicate { name: name.clone(), condition });
+        }
+        Ok(())
     }
 }
 

@@ -7,7 +7,7 @@
 use datafusion::logical_expr::{ExprSchemable, LogicalPlan};
 use itertools::Itertools;
 use sharpcq_core::decompose::sharp_width;
-use sharpcq_core::query::{Atom, Budget, Measure, Query, Role, StoredView, TableId, Term};
+use sharpcq_core::query::{Atom, Budget, Measure, Query, Role, StoredView, Term};
 
 use super::declined::{Declined, Result, decline};
 use super::joins::Flattener;
@@ -65,13 +65,15 @@ fn read(
     }
 
     let (leaves, leaf, schema) = (&flattener.leaves, stored.leaves[0], flattener.schema());
+    let table = sources.table(leaves, leaf, &[])?;
     let terms = stored.columns.into_iter().zip(&body.columns).zip(head).map(|((own, defined), var)| {
-        let (column, attribute) = sources.column(leaves, leaf, &own.cast_to(&defined.get_type(schema)?, schema)?)?;
+        let (column, attribute) =
+            sources.column(table, &leaves[leaf], &own.cast_to(&defined.get_type(schema)?, schema)?)?;
         Ok(Term { column, attribute, var: vars[var] })
     });
     let terms = terms.collect::<Result<_>>()?;
-    let (name, symbol) = (leaves[leaf].alias.clone(), sources.symbol(leaves, leaf)?);
-    Ok(StoredView { definition, table: Atom { name, table: TableId(leaf), symbol, terms, weighted: false } })
+    let (name, symbol) = (leaves[leaf].alias.clone(), sources.symbol(table));
+    Ok(StoredView { definition, table: Atom { name, table, symbol, terms, weighted: false } })
 }
 
 /// `query` with each view put in for as long as that lowers its #-hypertree width, or else its number of atoms.

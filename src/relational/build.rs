@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::{Column, JoinConstraint, NullEquality, Result};
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, lit};
+use sharpcq_core::query::{Comparison, Test, VarId};
 
 /// The column `name` of a plan that has been given a name of its own.
 pub fn column(plan: &LogicalPlan, name: &str) -> Expr {
@@ -30,4 +31,25 @@ pub fn same(left: Expr, right: Expr) -> Expr {
 
 pub fn alias(name: String, plan: LogicalPlan) -> Result<LogicalPlan> {
     LogicalPlanBuilder::from(plan).alias(name)?.build()
+}
+
+/// A test, given the value of each variable.
+pub fn test(own: &Test, value: &dyn Fn(VarId) -> Expr) -> Expr {
+    match own {
+        Test::Compare(left, comparison, right) => {
+            let operator = match comparison {
+                Comparison::Equal => Operator::Eq,
+                Comparison::NotEqual => Operator::NotEq,
+                Comparison::Less => Operator::Lt,
+                Comparison::LessOrEqual => Operator::LtEq,
+                Comparison::Same => Operator::IsNotDistinctFrom,
+                Comparison::Distinct => Operator::IsDistinctFrom,
+            };
+            binary_expr(value(*left), operator, value(*right))
+        }
+        Test::Null(var) => value(*var).is_null(),
+        Test::NotNull(var) => value(*var).is_not_null(),
+        Test::All(tests) => tests.iter().map(|own| test(own, value)).reduce(Expr::and).unwrap_or(lit(true)),
+        Test::Any(tests) => tests.iter().map(|own| test(own, value)).reduce(Expr::or).unwrap_or(lit(false)),
+    }
 }

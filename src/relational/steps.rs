@@ -9,13 +9,13 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::functions::core::expr_fn::least;
 use datafusion::functions_aggregate::expr_fn::{max, min, sum};
 use datafusion::logical_expr::{
-    Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Union, binary_expr, cast, lit,
+    Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, Union, cast, lit,
 };
 use itertools::Itertools;
 use sharpcq_core::decompose::{Step, structural};
-use sharpcq_core::query::{Comparison, Condition, Hypergraph, Measure, Query, Role, TableId, Test, VarId, VarSet};
+use sharpcq_core::query::{Condition, Hypergraph, Measure, Query, Role, TableId, VarId, VarSet};
 
-use super::build::{column, join};
+use super::build::{column, join, test};
 use crate::plan::{Sign, Slot, Spec};
 use crate::recognize::{Recognized, with_one_zero};
 
@@ -219,7 +219,7 @@ impl<'a> Lowering<'a> {
 
     fn condition(&self, condition: &Condition, plan: &LogicalPlan) -> Result<Expr> {
         let (expr, args) = match condition {
-            Condition::Codes(own) => return Ok(test(own, plan)),
+            Condition::Codes(own) => return Ok(test(own, &|var| column(plan, &var_name(var)))),
             Condition::Batch(expr, args) => (&self.recognized.exprs[*expr], args),
         };
         let substitute = |part| match part {
@@ -234,25 +234,4 @@ impl<'a> Lowering<'a> {
 
 fn capped(weight: Expr) -> Expr {
     least(vec![weight, cast(lit(CAP.to_string()), WEIGHT_TYPE)])
-}
-
-fn test(own: &Test, plan: &LogicalPlan) -> Expr {
-    let value = |var: &VarId| column(plan, &var_name(*var));
-    match own {
-        Test::Compare(left, comparison, right) => {
-            let operator = match comparison {
-                Comparison::Equal => Operator::Eq,
-                Comparison::NotEqual => Operator::NotEq,
-                Comparison::Less => Operator::Lt,
-                Comparison::LessOrEqual => Operator::LtEq,
-                Comparison::Same => Operator::IsNotDistinctFrom,
-                Comparison::Distinct => Operator::IsDistinctFrom,
-            };
-            binary_expr(value(left), operator, value(right))
-        }
-        Test::Null(var) => value(var).is_null(),
-        Test::NotNull(var) => value(var).is_not_null(),
-        Test::All(tests) => tests.iter().map(|own| test(own, plan)).reduce(Expr::and).unwrap_or(lit(true)),
-        Test::Any(tests) => tests.iter().map(|own| test(own, plan)).reduce(Expr::or).unwrap_or(lit(false)),
-    }
 }

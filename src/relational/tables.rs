@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, 
 use itertools::Itertools;
 use sharpcq_core::query::{Atom, ColumnId, Query, TableId, VarSet};
 
-use super::build::{column, join, same};
+use super::build::{column, join, same, test};
 use super::steps::{Lowered, Lowering, WEIGHT, WEIGHT_TYPE, var_name};
 use crate::plan::Fill;
 
@@ -20,6 +20,41 @@ impl Lowering<'_> {
         if let Some(plan) = self.tables.get(&id) {
             return Ok(plan.clone());
         }
+        let mut plan = self.padded(id)?;
+        for ((_, flag), optional) in self.spec.plan.flags().filter(|((anchor, _), _)| *anchor == id) {
+            plan = self.clear_unmatched(plan, flag, optional)?;
+        }
+        Ok(self.tables.entry(id).or_insert(plan).clone())
+    }
+
+    /// `anchor`, with NULL for `flag` in the rows that have no match in `optional`.
+    fn clear_unmatched(&mut self, anchor: LogicalPlan, flag: ColumnId, optional: TableId) -> Result<LogicalPlan> {
+        let table = &self.spec.plan.tables[&optional];
+        let Some(padding) = &table.padding else { return Ok(anchor) };
+        let read = padding.keys().map(|(.., theirs)| theirs).chain(padding.inequalities.iter().map(|own| own.theirs));
+        let read = read.unique().collect_vec();
+        let values = |plan: &LogicalPlan| read.iter().map(|&column| numbered(plan, column)).collect_vec();
+        let kept = self.name("values", LogicalPlanBuilder::from(anchor.clone()).project(values(&anchor))?.build()?)?;
+        let (kept, own) = (self.distinct(kept)?, self.name("optional", self.sources[table.source].clone())?);
+
+        let on = padding.keys().map(|(_, from, theirs)| (numbered(&kept, theirs), numbered(&own, from))).collect();
+        let tests = padding.inequalities.iter().map(|compared| {
+            let values = [numbered(&own, padding.columns[compared.own].from), numbered(&kept, compared.theirs)];
+            test(&compared.test, &|var| values[var.0].clone())
+        });
+        let (condition, columns) = (conjunction(tests).unwrap_or(lit(true)), values(&kept));
+        let pairs = LogicalPlanBuilder::from(join(kept, own, JoinType::Inner, on, padding.null_equal)?);
+        let matched = self.name("matched", pairs.filter(condition)?.project(columns)?.build()?)?;
+        let matched = self.distinct(matched)?;
+
+        let from = |own: ColumnId| numbered(if own == flag { &matched } else { &anchor }, own);
+        let columns = (0..anchor.schema().fields().len()).map(ColumnId).map(from).collect_vec();
+        let (on, null_equal) = (values(&anchor).into_iter().zip(values(&matched)).collect(), true);
+        let joined = join(anchor, matched, JoinType::Left, on, null_equal)?;
+        self.name("flagged", LogicalPlanBuilder::from(joined).project(columns)?.build()?)
+    }
+
+    fn padded(&mut self, id: TableId) -> Result<LogicalPlan> {
         let table = &self.spec.plan.tables[&id];
         let source = self.sources[table.source].clone();
         let Some(padding) = &table.padding else { return Ok(source) };
@@ -45,8 +80,7 @@ impl Lowering<'_> {
         let columns: Vec<Expr> = columns.pad_using(1, |_| Ok(lit(true).alias("present"))).collect::<Result<_>>()?;
         let on = padding.keys().map(|(key, from, _)| (numbered(&keys, key), numbered(&own, from))).collect();
         let joined = join(keys, own, JoinType::Left, on, padding.null_equal)?;
-        let plan = self.name("padded", LogicalPlanBuilder::from(joined).project(columns)?.build()?)?;
-        Ok(self.tables.entry(id).or_insert(plan).clone())
+        self.name("padded", LogicalPlanBuilder::from(joined).project(columns)?.build()?)
     }
 
     /// The projection of an atom on `vars`. Its rows are distinct, with weights if `weighted`.

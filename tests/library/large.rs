@@ -2,7 +2,7 @@
 
 use datafusion::prelude::SessionContext;
 
-use crate::support::{STRATEGIES, graph, physical_plan, rows, run, session, stock_rows, text};
+use crate::support::{STRATEGIES, graph, log, physical_plan, rows, run, session, stock_rows, text};
 
 async fn assert_same_as_stock(ctx: &SessionContext, strategies: &[&str], queries: &[&str]) {
     for sql in queries {
@@ -46,6 +46,49 @@ async fn a_sparse_graph() {
         "SELECT kind, COUNT(DISTINCT dst), COUNT(*) FROM few LEFT JOIN e ON src = id + 240000 GROUP BY kind",
     ];
     assert_same_as_stock(&ctx, &["structural", "hybrid"], &queries).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn keys_with_few_and_with_many_rows_under_inequalities() {
+    let ctx = session();
+    run(&ctx, &format!("CREATE TABLE e AS {}", log(1_500, 18_000))).await;
+    let later = "b.person = a.person AND b.at > a.at";
+    let soon = format!("{later} AND b.at <= a.at + INTERVAL '1 hour'");
+    let days = "(SELECT DISTINCT CAST(at AS DATE) AS day FROM e) d";
+    let queries = [
+        format!(
+            "SELECT a.kind, COUNT(*), SUM(b.score), MIN(b.id), COUNT(DISTINCT b.kind) FROM e a JOIN e b ON {soon} GROUP BY 1"
+        ),
+        format!(
+            "SELECT COUNT(*), MAX(a.at), AVG(b.score) FROM e a JOIN e b ON {later} AND b.score < a.score AND b.id > a.id"
+        ),
+        format!(
+            "SELECT COUNT(*), COUNT(DISTINCT c.person) FROM e a LEFT JOIN e b ON {soon}
+            LEFT JOIN e c ON c.person = b.person AND c.at - b.at BETWEEN INTERVAL '1 second' AND INTERVAL '1 hour'"
+        ),
+        format!(
+            "SELECT kind, COUNT(DISTINCT person) FROM e a WHERE NOT EXISTS (SELECT 1 FROM e b WHERE {soon}) GROUP BY 1"
+        ),
+        format!(
+            "SELECT day, COUNT(DISTINCT person) FROM {days} JOIN e ON at BETWEEN day - INTERVAL '2 days' AND day GROUP BY 1"
+        ),
+        "SELECT COUNT(*), SUM(a.id) FROM e a JOIN e b ON abs(a.score - b.score) < 3 AND a.at < b.at WHERE b.id < 90"
+            .into(),
+    ];
+    assert_same_as_stock(&ctx, &["auto"], &queries.each_ref().map(String::as_str)).await;
+}
+
+#[tokio::test]
+async fn steps_that_filter_one_file_share_its_scan() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("e.parquet").display().to_string();
+    run(&ctx, &format!("COPY ({}) TO '{path}'", log(20_000, 150_000))).await;
+    run(&ctx, &format!("CREATE EXTERNAL TABLE e STORED AS PARQUET LOCATION '{path}'")).await;
+    let sql = "SELECT COUNT(*), COUNT(DISTINCT a.person) FROM e a JOIN e b ON b.person = a.person AND b.at > a.at
+        WHERE a.kind = 0 AND b.kind = 1 AND a.person > 0";
+    assert_same_as_stock(&ctx, &["auto"], &[sql]).await;
+    let plan = physical_plan(&ctx, sql).await.unwrap();
+    assert_eq!(plan.matches("DataSourceExec").count(), 1, "{plan}");
 }
 
 #[tokio::test]

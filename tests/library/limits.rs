@@ -13,7 +13,7 @@ use datafusion_sharpcq::SharpCqContextExt;
 use futures::StreamExt;
 use itertools::Itertools;
 
-use crate::support::{cells, graph, physical_plan, rows, run, session, stock_rows, text};
+use crate::support::{cells, graph, log, physical_plan, rows, run, session, stock_rows, text};
 
 /// Long enough for anything that ends at all.
 const EVENTUALLY: Duration = Duration::from_secs(120);
@@ -68,6 +68,19 @@ async fn inputs_that_do_not_fit_are_spilled_and_split() {
         rows(&ctx, report).await.unwrap(),
         ["0 33334 66668 49999", "1 33333 66666 49998", "2 33333 66666 49999"]
     );
+    assert_nothing_left(&ctx).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_count_by_sorting_is_split_too() {
+    let (ctx, roomy) = (limited(4 << 20, DiskManagerBuilder::default()).await, session());
+    let sql = "SELECT COUNT(*), COUNT(DISTINCT f.person) FROM e LEFT JOIN e f ON f.person = e.person AND f.at > e.at";
+    for ctx in [&ctx, &roomy] {
+        run(ctx, &format!("CREATE VIEW e AS {}", log(9_000, 120_000))).await;
+    }
+    assert_eq!(text(&ctx, sql).await, text(&roomy, sql).await);
+    let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
+    assert!(plan.contains("eliminated by sorting") && !plan.contains("passes=1,") && !plan.contains("Join"), "{plan}");
     assert_nothing_left(&ctx).await;
 }
 

@@ -4,6 +4,7 @@ mod embedding;
 mod large;
 mod limits;
 mod property;
+mod recipes;
 mod sql_files;
 mod support;
 

@@ -65,3 +65,11 @@ pub async fn graph(ctx: &SessionContext, name: &str, vertices: usize, edges: usi
     let ends = format!("value * 7919 % {vertices} AS src, (value * value / 7 + value) % 1000003 % {vertices} AS dst");
     run(ctx, &format!("CREATE TABLE {name} AS SELECT {ends} FROM range({edges})")).await;
 }
+
+/// The rows of a log: `id`, a `person` of whom the first is far busier than the rest, a `kind`, the time `at`, and `score`.
+pub fn log(people: usize, rows: usize) -> String {
+    let person = format!("CASE WHEN value % 16 = 0 THEN 0 ELSE value * 7919 % {people} END");
+    let seconds = "NULLIF((value * value / 7 + value * 613) % 1000003, 620) + 1767225600";
+    let rest = format!("value % 3 AS kind, to_timestamp_seconds({seconds}) AS at, value * 31 % 97 AS score");
+    format!("SELECT value AS id, {person} AS person, {rest} FROM range({rows})")
+}

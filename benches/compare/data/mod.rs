@@ -18,7 +18,7 @@ use self::generated::Generated;
 use crate::{paths, progress};
 
 /// Part of each directory's name. Raise it with any change to what is generated, so that old files are not reused.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// Small enough that the larger tables can be scanned in parallel, and pruned.
 const ROW_GROUP_ROWS: usize = 128 * 1024;
 
@@ -28,7 +28,7 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// A music service with skewed keys, of about 1.3 million rows at scale 1.
+    /// A music service with skewed keys, of about 1.8 million rows at scale 1.
     pub fn music(scale: f64) -> Result<Self> {
         Self::cached(&format!("music-{scale}"), || music::tables(scale))
     }

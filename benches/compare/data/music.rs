@@ -3,7 +3,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, RecordBatchIterator, StringArray};
+use datafusion::arrow::array::{
+    ArrayRef, Int64Array, RecordBatch, RecordBatchIterator, StringArray, TimestampSecondArray,
+};
 use datafusion::error::Result;
 use fastrand::Rng;
 use sharpcq_core::skew::Keys;
@@ -13,6 +15,7 @@ use super::generated::Generated;
 const SEED: u64 = 1;
 /// The most moods of one track or playlist.
 const MOODS_EACH: usize = 3;
+const YEAR: std::ops::Range<i64> = 1_767_225_600..1_798_761_600;
 
 pub fn tables(scale: f64) -> Result<Vec<Generated>> {
     let rng = &mut Rng::with_seed(SEED);
@@ -64,7 +67,21 @@ pub fn tables(scale: f64) -> Result<Vec<Generated>> {
         ("track_moods", vec![("track", integers(track)), ("mood", integers(track_mood))]),
         ("playlist_moods", vec![("playlist", integers(playlist)), ("mood", integers(playlist_mood))]),
     ];
-    tables.into_iter().map(|(name, columns)| table(name, columns)).collect()
+    let sessions = ("sessions", sessions(rows(400_000), rng));
+    tables.into_iter().chain([sessions]).map(|(name, columns)| table(name, columns)).collect()
+}
+
+/// A year of listening. The number of devices and stations is fixed, so a larger table has more rows to each.
+fn sessions(rows: usize, rng: &mut Rng) -> Vec<(&'static str, ArrayRef)> {
+    let starts: Vec<i64> = (0..rows).map(|_| rng.i64(YEAR)).collect();
+    let ends: Vec<i64> = starts.iter().map(|start| start + rng.i64(60..14_400)).collect();
+    vec![
+        ("device", integers(Keys::new(4_000, rng).draw(rows, rng))),
+        ("station", integers(Keys::new(200, rng).draw(rows, rng))),
+        ("step", uniform(rows, 0..3, rng)),
+        ("starts", Arc::new(TimestampSecondArray::from(starts))),
+        ("ends", Arc::new(TimestampSecondArray::from(ends))),
+    ]
 }
 
 fn table(name: &'static str, columns: Vec<(&str, ArrayRef)>) -> Result<Generated> {

@@ -1,4 +1,5 @@
-//! Do time and memory follow the input, for queries of #-width 1 or degree 1? Their joins grow faster than that.
+//! Do time and memory follow the input, for queries of #-width 1 or degree 1, and for those that sort? Their joins grow
+//! faster than that.
 
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::human_readable_size;
@@ -11,14 +12,21 @@ use crate::measure::{Figures, Session, by_turns};
 use crate::options::Options;
 use crate::progress;
 use crate::report::Report;
-use crate::workload::{ACTIVITY_TRIPLES, Case, FOLLOW_CHAINS, FOLLOWS_NEAR_A_LIKE, PLAY_LIKE_PAIRS};
+use crate::workload::{
+    ACTIVITY_TRIPLES, Case, FOLLOW_CHAINS, FOLLOWS_NEAR_A_LIKE, LATER_AND_HIGHER, MONTHLY_DEVICES, ON_AIR_TOGETHER,
+    PLAY_LIKE_PAIRS, THREE_STEPS,
+};
 
 const RUNS: usize = 15;
-const CASES: [(Case, &str); 4] = [
+const CASES: [(Case, &str); 8] = [
     (FOLLOW_CHAINS, "#-width 1"),
     (FOLLOWS_NEAR_A_LIKE, "#-width 1"),
     (PLAY_LIKE_PAIRS, "degree 1"),
     (ACTIVITY_TRIPLES, "degree 1"),
+    (MONTHLY_DEVICES, "sorted"),
+    (THREE_STEPS, "sorted"),
+    (ON_AIR_TOGETHER, "sorted"),
+    (LATER_AND_HIGHER, "sorted"),
 ];
 
 #[derive(Serialize)]

@@ -13,7 +13,7 @@ use sharpcq_core::count::{self, Input, Options, PlanKind};
 use sharpcq_core::data::{Buffer, Chunk, Column, Context, Count, NULL, Nulls, Relation, Unlimited};
 use sharpcq_core::decompose::Limits;
 use sharpcq_core::query::examples::parse;
-use sharpcq_core::query::{Query, Role};
+use sharpcq_core::query::{Comparison, Condition, Predicate, Query, Role, Test, VarId};
 use sharpcq_core::skew::Keys;
 
 /// A debug build only checks that the benchmarks run.
@@ -37,6 +37,7 @@ pub fn benchmarks(criterion: &mut Criterion) {
         ("grouped_reach", grouped_by_first(parse("A C", "sparse A B, sparse B C"))),
         ("degree_1", parse("A B C", "owner A U, owner B U, owner C U")),
         ("witness_sets", parse("A B C", "tags A T, tags B T, tags C T")),
+        ("prefix_sums", ascending(parse("K A B C", "sparse K A, sparse K B, sparse K C"), 2)),
     ];
     let mut group = criterion.benchmark_group("kernels");
     group.sampling_mode(SamplingMode::Flat);
@@ -72,6 +73,16 @@ fn weighted(mut query: Query) -> Query {
     query
 }
 
+/// With `A < B`, `B < C` and so on, `steps` times.
+fn ascending(mut query: Query, steps: usize) -> Query {
+    let var = |name: u8| VarId(query.variables.iter().position(|own| own.name.as_bytes() == [name]).unwrap());
+    for lesser in (b'A'..).take(steps) {
+        let condition = Condition::Codes(Test::Compare(var(lesser), Comparison::Less, var(lesser + 1)));
+        query.predicates.push(Predicate { name: String::new(), condition });
+    }
+    query
+}
+
 fn grouped_by_first(mut query: Query) -> Query {
     query.variables[0].role = Role::Group;
     query
@@ -99,7 +110,7 @@ fn count(cx: &Context, query: &Query, tables: &[Relation]) -> u64 {
         query,
         tables,
         weights: vec![],
-        evaluator: &|_, _, _| unreachable!("the queries have no predicates"),
+        evaluator: &|_, _, _| unreachable!("the predicates are on codes"),
         options: Options { kind: PlanKind::Cheapest, limits: Limits::DEFAULT },
     };
     let answers = AtomicU64::new(0);

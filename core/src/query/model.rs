@@ -122,6 +122,12 @@ impl Query {
         self.free() | self.tested()
     }
 
+    /// Whether an inequality compares the variables of different atoms.
+    pub fn has_inequalities(&self) -> bool {
+        let mut inequalities = self.predicates.iter().filter_map(|predicate| predicate.condition.inequality());
+        inequalities.any(|own| !self.atoms.iter().any(|atom| own.vars().is_subset(atom.vars())))
+    }
+
     fn tested(&self) -> VarSet {
         self.predicates.iter().map(Predicate::vars).chain(self.measure.var().map(VarSet::of)).collect()
     }

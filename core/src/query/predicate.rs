@@ -72,7 +72,7 @@ impl Test {
         }
     }
 
-    fn rename(&mut self, new: &impl Fn(VarId) -> VarId) {
+    pub fn rename(&mut self, new: &impl Fn(VarId) -> VarId) {
         match self {
             Self::Compare(left, _, right) => (*left, *right) = (new(*left), new(*right)),
             Self::Null(var) | Self::NotNull(var) => *var = new(*var),

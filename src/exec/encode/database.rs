@@ -9,9 +9,10 @@ use sharpcq_core::data::{Column, Context, Error, NULL, NullKeys, PadWith, Relati
 use sharpcq_core::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, Term, VarId};
 
 use super::dictionary::{Dictionary, Needs};
+use super::flag::{CodedTable, clear_unmatched};
 use crate::exec::host::HostExpr;
 use crate::exec::load::{Layout, Loaded, RawColumn};
-use crate::plan::{CountPlan, Fill, Spec};
+use crate::plan::{Compared, CountPlan, Fill, Spec};
 
 type SourceColumn = (SourceId, ColumnId);
 
@@ -20,11 +21,6 @@ type SourceColumn = (SourceId, ColumnId);
 enum Member {
     Column(usize, ColumnId),
     Padding(SourceColumn, ExprId),
-}
-
-struct CodedTable {
-    columns: BTreeMap<ColumnId, Arc<Column>>,
-    len: usize,
 }
 
 pub struct Database<'a> {
@@ -78,6 +74,12 @@ impl Domains {
                     domains.unite((table.source, own), plan.origin(padding.anchor, theirs));
                     domains.valued.push((table.source, own));
                 });
+                for Compared { own, theirs, .. } in &padding.inequalities {
+                    let own = (table.source, padding.columns[*own].from);
+                    domains.unite(own, plan.origin(padding.anchor, *theirs));
+                    domains.valued.push(own);
+                    domains.ordered.push(own);
+                }
             }
         }
         domains
@@ -115,7 +117,9 @@ impl<'a> Database<'a> {
             needed.extend(atom.terms.iter().map(|term| (atom.table, term.column)));
         }
         for (&table, padding) in tables.iter().filter_map(|table| Some((table, plan.tables[table].padding.as_ref()?))) {
-            needed.extend(padding.keys().flat_map(|(own, _, theirs)| [(table, own), (padding.anchor, theirs)]));
+            let compared = padding.inequalities.iter().map(|compared| (compared.own, compared.theirs));
+            let pairs = padding.keys().map(|(own, _, theirs)| (own, theirs)).chain(compared);
+            needed.extend(pairs.flat_map(|(own, theirs)| [(table, own), (padding.anchor, theirs)]));
         }
 
         let domains = Domains::new(spec, queries);
@@ -169,8 +173,13 @@ impl<'a> Database<'a> {
             let own = needed.iter().filter(|(table, _)| *table == id).map(|&(_, column)| column);
             let own =
                 own.map(|column| (column, Arc::clone(&columns[&Member::Column(part, plan.origin(id, column).1)])));
-            let table =
-                database.padded(cx, queries, id, CodedTable { columns: own.collect(), len: lens[part] }, &columns)?;
+            let table = CodedTable { columns: own.collect(), len: lens[part] };
+            if let Some(padding) = &plan.tables[&id].padding
+                && let Some(anchor) = database.tables.get_mut(&padding.anchor)
+            {
+                clear_unmatched(cx, padding, &table, anchor)?;
+            }
+            let table = database.padded(cx, queries, id, table, &columns)?;
             database.tables.insert(id, table);
         }
         Ok(database)

@@ -10,7 +10,8 @@ use itertools::Itertools;
 use sharpcq_core::data::{BitSet, Buffer, Column, Context, Error, Lease, NULL, Nulls, Result, STRIDE};
 
 use super::intern::{MAX_CODES, intern};
-use crate::exec::load::{Integers, RawColumn, each, is_integer, plain_type, restore, widest};
+use super::step::Step;
+use crate::exec::load::{Integers, RawColumn, each, is_integer, plain_type, restore, widen, widest};
 
 /// Integers become codes by subtraction if their range is at most this many times their number.
 const SPARSENESS: usize = 4;
@@ -22,9 +23,9 @@ const SMALL_RANGE: usize = 1 << 12;
 const CACHED_RANGE: usize = 1 << 17;
 
 pub enum Dictionary {
-    /// Offset 1 stands for `first`, offset 2 for the next integer, and so on. A code is an offset, or if few of those
+    /// Offset 1 stands for `first`, offset 2 for `first + step`, and so on. A code is an offset, or if few of those
     /// occur, a position in `offsets`.
-    Offset { first: i64, len: usize, offsets: Option<Buffer<u32>>, data_type: DataType },
+    Offset { first: i64, step: u64, len: usize, offsets: Option<Buffer<u32>>, data_type: DataType },
     /// The value of each code.
     Values { values: ArrayRef, _lease: Lease },
 }
@@ -53,14 +54,19 @@ impl Dictionary {
         let rows: usize = columns.iter().map(RawColumn::len).sum();
         let nullable: Vec<bool> = columns.iter().map(|c| c.arrays.iter().any(|a| a.logical_null_count() > 0)).collect();
         let range = columns.iter().filter_map(|column| column.range).reduce(widest).unwrap_or((0, 0));
-        let within = |times: usize| range.1.abs_diff(range.0) < (times * rows).clamp(SMALL_RANGE, MAX_CODES - 1) as u64;
+        let fits = |span: u64, times: usize| span < (times * rows).clamp(SMALL_RANGE, MAX_CODES - 1) as u64;
+        let is_sparse = is_integer(data_type) && !fits(range.1.abs_diff(range.0), SPARSENESS);
+        let step = if is_sparse { Step::of(cx, &columns, range)? } else { Step::new(1) };
+        let span = step.divide(range.1.abs_diff(range.0));
+        let within = |times: usize| fits(span, times);
         let (dictionary, codes) = if is_integer(data_type) && within(RANKED) {
-            let mut codes: Vec<_> = columns.into_iter().map(|column| subtract(cx, column, range.0)).try_collect()?;
-            let len = range.1.abs_diff(range.0) as usize + 2;
+            let mut codes: Vec<_> =
+                columns.into_iter().map(|column| subtract(cx, column, range.0, step)).try_collect()?;
+            let len = span as usize + 2;
             let is_dense = within(SPARSENESS) && !(needs.density && len > CACHED_RANGE);
             let offsets = if is_dense { None } else { Some(close_gaps(cx, &mut codes, len)?) };
             let len = offsets.as_ref().map_or(len, |offsets| offsets.len());
-            (Self::Offset { first: range.0, len, offsets, data_type: data_type.clone() }, codes)
+            (Self::Offset { first: range.0, step: step.size, len, offsets, data_type: data_type.clone() }, codes)
         } else {
             let ((values, codes), lease) = intern(cx, columns, data_type, needs.order)?;
             (Self::Values { values, _lease: lease }, codes)
@@ -82,9 +88,10 @@ impl Dictionary {
 
     pub fn decode(&self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef> {
         let values = match self {
-            Self::Offset { first, offsets, data_type, .. } => {
+            Self::Offset { first, step, offsets, data_type, .. } => {
                 let offset = |code: u32| offsets.as_ref().map_or(code, |offsets| offsets[code as usize]);
-                let values = codes.iter().map(|&code| first.wrapping_add(i64::from(offset(code).max(1)) - 1)).collect();
+                let value = |&code: &u32| first.wrapping_add_unsigned(u64::from(offset(code).max(1) - 1) * step);
+                let values = codes.iter().map(value).collect();
                 let nulls =
                     codes.contains(&NULL).then(|| codes.iter().map(|&code| code != NULL).collect::<NullBuffer>());
                 restore(Int64Array::new(values, nulls), data_type)?
@@ -95,16 +102,22 @@ impl Dictionary {
     }
 }
 
-fn subtract(cx: &Context, column: RawColumn, first: i64) -> Result<Buffer<u32>> {
+fn subtract(cx: &Context, column: RawColumn, first: i64, step: Step) -> Result<Buffer<u32>> {
     let mut codes = Buffer::filled(cx, column.len(), NULL)?;
     let (work, mut rest) = (codes.len() as f64 / 8.0, &mut codes[..]);
     let parts = column.arrays.into_iter().map(|array| (rest.split_off_mut(..array.len()).unwrap_or_default(), array));
     cx.map(work, parts.collect(), |(codes, array)| {
         cx.check()?;
-        // The differences fit in 32 bits, so the low bits of the values decide them.
-        let zero = (first as u32).wrapping_sub(1);
         each!(&Integers::new(&array)?, |array| {
-            codes.iter_mut().zip(array.values()).for_each(|(code, &value)| *code = (value as u32).wrapping_sub(zero));
+            let pairs = codes.iter_mut().zip(array.values());
+            if step.size == 1 {
+                // The differences fit in 32 bits, so the low bits of the values decide them.
+                let zero = (first as u32).wrapping_sub(1);
+                pairs.for_each(|(code, &value)| *code = (value as u32).wrapping_sub(zero));
+            } else {
+                let offset = |value| step.divide(widen(value).wrapping_sub(first) as u64) as u32;
+                pairs.for_each(|(code, &value)| *code = offset(value).wrapping_add(1));
+            }
         });
         if let Some(nulls) = array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
             (!nulls.inner()).set_indices().for_each(|row| codes[row] = NULL);

@@ -1,4 +1,4 @@
-//! Codes for the values that need a hash table.
+//! Codes for the values that need a hash table, or a sort.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use itertools::{Itertools, izip};
-use sharpcq_core::data::{Buffer, Context, Error, Lease, NULL, Result, STRIDE};
+use sharpcq_core::data::{Buffer, Context, Error, Lease, NULL, Result, STRIDE, ranks};
 
 use crate::exec::load::{Integers, RawColumn, each, is_integer, remainders, restore, widen};
 
@@ -21,10 +21,15 @@ use crate::exec::load::{Integers, RawColumn, each, is_integer, remainders, resto
 pub const MAX_CODES: usize = (u32::MAX - 2) as usize;
 /// The most that a hash table and the list of its values take for each integer.
 const BYTES_PER_INTEGER: usize = 28;
+/// The values that are looked at for duplicates.
+const SAMPLE: usize = 4096;
 
 /// If `ordered`, codes ascend with the values.
 pub fn intern(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, ordered: bool) -> Result<(Numbered, Lease)> {
     let mut lease = Lease::new(cx);
+    if ordered && is_integer(data_type) && seldom_repeat(&columns)? {
+        return Ok((sort_integers(cx, columns, data_type, &mut lease)?, lease));
+    }
     // Nested values that group together need not hash alike.
     let shares = if data_type.is_nested() {
         1
@@ -56,6 +61,50 @@ pub fn intern(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, order
 
 /// The value of each code, and the codes of each column.
 type Numbered = (ArrayRef, Vec<Buffer<u32>>);
+
+/// Whether a sample of some integers has few duplicates. They would all have to be sorted anyway, after hashing them.
+fn seldom_repeat(columns: &[RawColumn]) -> Result<bool> {
+    let (rows, mut sample) = (columns.iter().map(RawColumn::len).sum::<usize>(), vec![]);
+    for array in columns.iter().flat_map(|column| &column.arrays) {
+        each!(&Integers::new(array)?, |own| {
+            let rows = (0..own.len()).step_by(rows / SAMPLE + 1).filter(|&row| own.is_valid(row));
+            sample.extend(rows.map(|row| widen(own.value(row))));
+        });
+    }
+    Ok(rows < MAX_CODES && 20 * sample.iter().unique().count() > 19 * sample.len())
+}
+
+fn sort_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
+    let first = columns.iter().filter_map(|column| Some(column.range?.0)).min().unwrap_or(0);
+    let mut distances = Buffer::with_capacity(cx, columns.iter().map(RawColumn::len).sum())?;
+    for array in columns.iter().flat_map(|column| &column.arrays) {
+        cx.check()?;
+        let distance = |value: Option<i64>| value.map_or(0, |value| value.abs_diff(first));
+        each!(&Integers::new(array)?, |array| distances.extend(array.iter().map(|value| distance(value.map(widen)))))?;
+    }
+    let (ranks, distinct) = ranks(cx, distances)?;
+    let (mut rest, mut all) = (&ranks[..], vec![]);
+    for column in columns {
+        let mut codes = Buffer::with_capacity(cx, column.len())?;
+        for array in column.arrays {
+            let start = codes.len();
+            codes.extend_from_slice(rest.split_off(..array.len()).unwrap_or_default())?;
+            if let Some(nulls) = array.logical_nulls() {
+                (!nulls.inner()).set_indices().for_each(|row| codes[start + row] = NULL);
+            }
+        }
+        all.push(codes);
+    }
+    lease.resize(size_of::<i64>() * distinct.len())?;
+    let values = std::iter::once(0).chain(distinct.iter().map(|&distance| first.wrapping_add_unsigned(distance)));
+    Ok((after_null(values.collect(), data_type)?, all))
+}
+
+/// An array of `values`, with NULL in place of the first.
+fn after_null(values: Vec<i64>, data_type: &DataType) -> Result<ArrayRef> {
+    let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
+    Ok(restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?)
+}
 
 /// The table holds only codes, to stay small. It starts at some size, since growing it would cost as much as filling it.
 fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {
@@ -96,8 +145,7 @@ fn hash_integers(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, le
         all.push(codes);
     }
     values.shrink_to_fit();
-    let nulls = BooleanBuffer::collect_bool(values.len(), |code| code > 0);
-    Ok((restore(Int64Array::new(values.into(), Some(nulls.into())), data_type)?, all))
+    Ok((after_null(values, data_type)?, all))
 }
 
 fn hash_values(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, lease: &mut Lease) -> Result<Numbered> {

@@ -2,7 +2,9 @@
 
 mod database;
 mod dictionary;
+mod flag;
 mod intern;
+mod step;
 
 pub use database::Database;
 pub use dictionary::Dictionary;

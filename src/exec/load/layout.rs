@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use sharpcq_core::query::{ColumnId, Query, SourceId, TableId, VarId};
+use sharpcq_core::query::{ColumnId, Query, SourceId, TableId, Term, VarId};
 
 use crate::plan::{CountPlan, Spec};
 
@@ -152,6 +152,13 @@ impl Layout {
     }
 }
 
+/// Groups of sources that load at the same time, and whose rows no earlier source restricts.
+pub fn side_by_side(spec: &Spec) -> Vec<Vec<usize>> {
+    let layout = Layout::whole(spec);
+    let is_unrestricted = |part: &usize| !layout.links.iter().any(|link| link.waits && link.to.0 == *part);
+    layout.waves().into_iter().update(|wave| wave.retain(is_unrestricted)).collect()
+}
+
 /// The source columns of `table` by which its rows may be dropped before it is padded, and their variables.
 fn filterable<'a>(
     plan: &'a CountPlan,
@@ -160,9 +167,13 @@ fn filterable<'a>(
 ) -> impl Iterator<Item = (ColumnId, VarId)> + 'a {
     // A stored view can be several atoms of one query.
     let atom = query.atoms.iter().filter(|atom| atom.table == table).exactly_one().ok();
-    atom.into_iter().flat_map(|atom| &atom.terms).filter_map(move |term| match &plan.tables[&table].padding {
-        None => Some((term.column, term.var)),
-        Some(padding) => padding.keys().find(|(key, ..)| *key == term.column).map(|(_, from, _)| (from, term.var)),
+    // A flag gets its values only when the tables are loaded.
+    let is_loaded = move |term: &&Term| plan.flags().all(|(flag, _)| flag != (table, term.column));
+    atom.into_iter().flat_map(|atom| &atom.terms).filter(is_loaded).filter_map(move |term| {
+        match &plan.tables[&table].padding {
+            None => Some((term.column, term.var)),
+            Some(padding) => padding.keys().find(|(key, ..)| *key == term.column).map(|(_, from, _)| (from, term.var)),
+        }
     })
 }
 

@@ -4,6 +4,7 @@
 //! those without the extension, and fails once DataFusion gets one right. `barrier` is a tool of two of the fixes.
 
 mod barrier;
+mod durations;
 mod merge_joins;
 mod namesakes;
 mod null_equality;
@@ -21,6 +22,7 @@ use datafusion::execution::SessionStateBuilder;
 pub use using::resolve_shared_columns;
 
 use self::barrier::Guarded;
+use self::durations::Durations;
 use self::null_equality::NullEqualityGuard;
 use self::padding::SoundPadding;
 use self::prepared::AnalyzePrepared;
@@ -34,6 +36,7 @@ pub fn install(builder: &mut SessionStateBuilder) {
 
     let analyzer = &mut builder.analyzer().get_or_insert_default().rules;
     analyzer.insert(0, Arc::new(WholeRows));
+    analyzer.push(Arc::new(Durations));
     analyzer.push(Arc::new(Decorrelate));
 
     let optimizer = &mut builder.optimizer().get_or_insert_default().rules;

@@ -218,6 +218,7 @@ impl Evaluator {
             Expr::Constant(value) => Value::Integer(*value),
             Expr::Binary(a, op, b) => apply(value(a)?, *op, value(b)?)?,
             Expr::Not(a) => !value(a)?,
+            Expr::Abs(a) => value(a)?.abs(),
             Expr::IsNull(a) => Value::Truth(value(a)?.is_null()),
             Expr::Between(all) => {
                 let own = value(&all[0])?;

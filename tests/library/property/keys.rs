@@ -8,16 +8,35 @@ use datafusion::arrow::array::{
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Int32Type, IntervalMonthDayNano};
 
-const NUMBERS: &[&str] = &["($ + 1)", "abs($)", "CAST($ AS INT)", "(- $)", "CAST($ AS VARCHAR)"];
-const TEXT: &[&str] = &["upper($)", "CAST($ AS BIGINT)", "substr($, 1, 1)", "($ LIKE 'a%')", "($ || 'a')"];
-const DATES: &[&str] = &["date_trunc('month', $)", "($ + INTERVAL '1 day')", "CAST($ AS DATE)", "date_part('year', $)"];
-const OTHERS: &[&str] = &["CAST($ AS VARCHAR)"];
+/// SQL with a `$` for each argument. Some of it fails on the extremes.
+pub struct Forms {
+    pub functions: &'static [&'static str],
+    pub inequalities: &'static [&'static str],
+}
+
+const NUMBERS: &Forms = &Forms {
+    functions: &["($ + 1)", "abs($)", "CAST($ AS INT)", "(- $)", "CAST($ AS VARCHAR)"],
+    inequalities: &["($ - $ < 1)", "(abs($ - $) <= 1)", "(($ - $) / 2 >= 0)", "(abs($ - $) > 0.25)", "($ < $ * 1.5)"],
+};
+const TEXT: &Forms = &Forms {
+    functions: &["upper($)", "CAST($ AS BIGINT)", "substr($, 1, 1)", "($ LIKE 'a%')", "($ || 'a')"],
+    inequalities: &["($ < $ || 'z')", "(length($) - length($) <= 1)"],
+};
+const DATES: &Forms = &Forms {
+    functions: &["date_trunc('month', $)", "($ + INTERVAL '1 day')", "CAST($ AS DATE)", "date_part('year', $)"],
+    inequalities: &[
+        "($ <= $ + INTERVAL '1 month')",
+        "($ - $ < INTERVAL '25 hours')",
+        "(CAST($ AS DATE) - CAST($ AS DATE) BETWEEN 0 AND 1)",
+        "(abs(date_part('day', $) - date_part('day', $)) <= 1)",
+    ],
+};
+const OTHERS: &Forms = &Forms { functions: &["CAST($ AS VARCHAR)"], inequalities: &["(NOT $ < $)"] };
 
 pub struct KeyType {
     /// In ascending order.
     pub values: ArrayRef,
-    /// With a `$` for the argument. Some fail on the extremes.
-    pub functions: &'static [&'static str],
+    pub forms: &'static Forms,
 }
 
 pub static KEY_TYPES: LazyLock<Vec<KeyType>> = LazyLock::new(|| {
@@ -62,13 +81,13 @@ pub static KEY_TYPES: LazyLock<Vec<KeyType>> = LazyLock::new(|| {
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     let cast =
         |values: &ArrayRef, name: &str| cast_with_options(values, &name.parse::<DataType>().unwrap(), &strict).unwrap();
-    let plain = kinds.iter().flat_map(|(values, names, functions)| {
-        names.iter().map(|name| KeyType { values: cast(values, name), functions })
-    });
+    let plain = kinds
+        .iter()
+        .flat_map(|(values, names, forms)| names.iter().map(|name| KeyType { values: cast(values, name), forms }));
     let others: [ArrayRef; 3] = [
         Arc::new(IntervalMonthDayNanoArray::from(intervals.to_vec())),
         Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists)),
         Arc::new(StructArray::try_from(vec![("word", text(&["", "a", "b"]))]).unwrap()),
     ];
-    plain.chain(others.map(|values| KeyType { values, functions: OTHERS })).collect()
+    plain.chain(others.map(|values| KeyType { values, forms: OTHERS })).collect()
 });

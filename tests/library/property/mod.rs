@@ -59,7 +59,7 @@ fn draw(choices: &mut Choices, world: fn(&mut Choices) -> World, statement: fn(&
     let world = choices.part(world);
     let strategy = choices.pick(&["structural", "structural", "auto", "auto", "hybrid", "relational", "off"]);
     let (is_prepared, statement) =
-        (choices.one_in(20), choices.part(|choices| statement(&mut Generator::new(choices, world.key.functions))));
+        (choices.one_in(20), choices.part(|choices| statement(&mut Generator::new(choices, world.key.forms))));
     Case { world, statement, strategies: vec![strategy], is_prepared }
 }
 
@@ -134,6 +134,11 @@ fn conjunctive_queries() {
         strategies: STRATEGIES.into_iter().chain(["off"]).collect(),
         ..draw(choices, World::any, |generator| generator.conjunctive())
     });
+}
+
+#[test]
+fn comparisons() {
+    check(seeds(150), &|_, choices| draw(choices, World::any, |generator| generator.comparisons()));
 }
 
 /// The seeds take the settings in turn.

@@ -81,6 +81,7 @@ impl Dialect {
             Expr::Binary(a, "/", b) if self == Self::DuckDb => format!("({} // {})", text(a), text(b)),
             Expr::Binary(a, op, b) => format!("({} {op} {})", text(a), text(b)),
             Expr::Not(a) => format!("(NOT {})", text(a)),
+            Expr::Abs(a) => format!("abs({})", text(a)),
             Expr::IsNull(a) => format!("({} IS NULL)", text(a)),
             Expr::Between(all) => format!("({} BETWEEN {})", text(&all[0]), self.list(&all[1..], " AND ")),
             Expr::Coalesce(both) => format!("COALESCE({})", self.list(&both[..], ", ")),

@@ -34,6 +34,7 @@ pub enum Expr {
     Constant(i64),
     Binary(Box<Expr>, &'static str, Box<Expr>),
     Not(Box<Expr>),
+    Abs(Box<Expr>),
     IsNull(Box<Expr>),
     Between(Box<[Expr; 3]>),
     Coalesce(Box<[Expr; 2]>),

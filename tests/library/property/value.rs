@@ -39,6 +39,14 @@ impl Value {
         if let Self::Float(value) = self { Self::Float(value + 0.0) } else { self }
     }
 
+    pub fn abs(self) -> Self {
+        match self {
+            Self::Integer(value) => Self::Integer(value.abs()),
+            Self::Float(value) => Self::Float(value.abs()),
+            other => other,
+        }
+    }
+
     /// The order of `MIN` and `MAX`, in which `-0.0` comes before `0.0`.
     pub fn rank(&self, other: &Self) -> Ordering {
         match (*self, *other) {
@@ -65,8 +73,10 @@ impl Value {
             (">", ..) => Self::Truth(self > other),
             (">=", ..) => Self::Truth(self >= other),
             ("+", Self::Integer(a), Self::Integer(b)) => Self::Integer(a + b),
+            ("-", Self::Integer(a), Self::Integer(b)) => Self::Integer(a - b),
             ("/", Self::Integer(a), Self::Integer(b)) => Self::Integer(a.checked_div(b)?),
             ("+", ..) => Self::Float(self.float() + other.float()),
+            ("-", ..) => Self::Float(self.float() - other.float()),
             ("*", ..) => Self::Float(self.float() * other.float()),
             ("/", ..) => Self::Float(self.float() / other.float()),
             _ => panic!("{op} is no operator"),

@@ -1,9 +1,9 @@
 //! The queries of the paper: inner and semi joins on equalities, with many self-joins and cycles, under one count.
 
-use super::{Generator, Scope};
+use super::{Generator, Scope, simple_select};
 use crate::property::choices::Draw;
 use crate::property::syntax::{
-    Aggregate, Expr, From, Grouping, On, Quantifier, Query, Select, Statement, TABLES, Type, binary,
+    Aggregate, Expr, From, Grouping, On, Quantifier, Query, Statement, TABLES, Type, binary,
 };
 
 impl Generator<'_> {
@@ -21,7 +21,8 @@ impl Generator<'_> {
                 let mut on = vec![own.equality(&scope.own, &theirs.own)];
                 on.extend(own.maybe(4, |own| own.equality(&scope.own, &theirs.own)));
                 if own.one_in(6) {
-                    conditions.push(Expr::Exists(select(Quantifier::All, vec![Expr::Constant(1)], right, on).into()));
+                    conditions
+                        .push(Expr::Exists(simple_select(Quantifier::All, vec![Expr::Constant(1)], right, on).into()));
                     return;
                 }
                 let (kind, on) = if own.one_in(12) { ("CROSS", vec![]) } else { ("INNER", on) };
@@ -38,13 +39,13 @@ impl Generator<'_> {
             1 => Aggregate::Call("COUNT", Quantifier::Distinct, columns[0].clone()),
             2 => Aggregate::Columns(columns),
             3 => {
-                let rows = select(Quantifier::Distinct, columns, from, std::mem::take(&mut conditions));
+                let rows = simple_select(Quantifier::Distinct, columns, from, std::mem::take(&mut conditions));
                 from = From::Derived(0, rows.into());
                 Aggregate::Rows
             }
             _ => Aggregate::Tuple(columns),
         };
-        let mut query = select(Quantifier::All, vec![Expr::Aggregate(call.into(), None)], from, conditions);
+        let mut query = simple_select(Quantifier::All, vec![Expr::Aggregate(call.into(), None)], from, conditions);
         if let Query::Select(select) = &mut query {
             select.grouping = Some(Grouping { keys: vec![], sets: "", having: None });
         }
@@ -56,9 +57,4 @@ impl Generator<'_> {
         columns.extend(self.some(2, 2, |own| own.atom(scope, Type::Integer)));
         columns
     }
-}
-
-fn select(quantifier: Quantifier, items: Vec<Expr>, from: From, conditions: Vec<Expr>) -> Query {
-    let items = items.into_iter().zip('a'..).collect();
-    Query::Select(Select { quantifier, items, from, conditions, grouping: None }.into())
 }

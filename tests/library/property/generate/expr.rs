@@ -17,7 +17,7 @@ const FOREIGN_FUNCTIONS: [&str; 5] = [
 ];
 const FOREIGN_AGGREGATES: [&str; 5] = ["median", "bit_and", "bit_xor", "SUM", "AVG"];
 
-type Atoms = [(Expr, Type)];
+pub(super) type Atoms = [(Expr, Type)];
 
 fn name_of(kind: Type) -> char {
     match kind {
@@ -33,12 +33,12 @@ impl Generator<'_> {
     }
 
     /// A type that both have.
-    fn common_kind(&mut self, left: &Atoms, right: &Atoms) -> Type {
+    pub(super) fn common_kind(&mut self, left: &Atoms, right: &Atoms) -> Type {
         let kind = self.kind();
         if [left, right].iter().all(|atoms| atoms.iter().any(|own| own.1 == kind)) { kind } else { Type::Integer }
     }
 
-    fn one_of(&mut self, atoms: &Atoms, kind: Type) -> Expr {
+    pub(super) fn one_of(&mut self, atoms: &Atoms, kind: Type) -> Expr {
         let atoms = atoms.iter().filter(|own| own.1 == kind).map(|own| own.0.clone()).collect_vec();
         // A subquery without rows is a NULL of any type.
         let null = || {
@@ -96,14 +96,14 @@ impl Generator<'_> {
     }
 
     /// `expr`, or now and then a function of it.
-    fn through(&self, function: Option<&'static str>, expr: Expr, kind: Type) -> Expr {
+    pub(super) fn through(&self, function: Option<&'static str>, expr: Expr, kind: Type) -> Expr {
         function
             .filter(|_| self.is_foreign && kind == Type::Key)
             .map_or(expr.clone(), |form| Expr::Foreign(form, vec![expr]))
     }
 
-    fn key_function(&mut self) -> Option<&'static str> {
-        self.maybe(2, |own| own.pick(own.key_functions))
+    pub(super) fn key_function(&mut self) -> Option<&'static str> {
+        self.maybe(2, |own| own.pick(own.forms.functions))
     }
 
     pub(super) fn equality(&mut self, left: &Atoms, right: &Atoms) -> Expr {

@@ -1,5 +1,6 @@
 //! Random statements.
 
+mod compared;
 mod conjunctive;
 mod expr;
 mod from;
@@ -7,12 +8,15 @@ mod from;
 use itertools::Itertools;
 
 use super::choices::{Choices, Draw};
-use super::syntax::{Alias, COLUMNS, Expr, Grouping, Name, Quantifier, Query, Select, Statement, TABLES, Type, binary};
+use super::keys::Forms;
+use super::syntax::{
+    Alias, COLUMNS, Expr, From, Grouping, Name, Quantifier, Query, Select, Statement, TABLES, Type, binary,
+};
 
 pub struct Generator<'a> {
     choices: &'a mut Choices,
-    /// Functions that take the world's key type.
-    key_functions: &'a [&'static str],
+    /// What takes the world's key type.
+    forms: &'a Forms,
     /// Whether to draw what only DataFusion can evaluate, and then nothing that it is known to get wrong.
     is_foreign: bool,
     /// The columns of each table and CTE.
@@ -57,9 +61,9 @@ impl Draw for Generator<'_> {
 }
 
 impl<'a> Generator<'a> {
-    pub fn new(choices: &'a mut Choices, key_functions: &'a [&'static str]) -> Self {
+    pub fn new(choices: &'a mut Choices, forms: &'a Forms) -> Self {
         let tables = vec![COLUMNS.to_vec(); TABLES.len()];
-        Self { choices, key_functions, is_foreign: false, tables, aliases: 0, depth: 0, budget: 0 }
+        Self { choices, forms, is_foreign: false, tables, aliases: 0, depth: 0, budget: 0 }
     }
 
     /// Anything that the evaluator knows, and now and then something that it does not.
@@ -68,14 +72,26 @@ impl<'a> Generator<'a> {
         self.budget = self.pick(&[8, 5, 4, 4, 3, 3, 2]);
         let ctes = self.some(2, 14, |own| own.derived(&[]));
         self.tables.extend(ctes.iter().map(Query::names));
-        let mut names = vec!['a'];
-        names.extend(COLUMNS[1..].iter().filter(|&&name| self.one_in(if name < 'd' { 2 } else { 4 })));
-        let query = match self.weighted(&[12, 1, if self.is_foreign { 0 } else { 2 }]) {
+        let names = self.names();
+        let query = match self.weighted(&[12, 1, if self.is_foreign { 0 } else { 2 }, 3]) {
             0 => self.query(&names, &[], &[1, 4, 4]),
             1 => self.ordered(),
-            _ => self.side_by_side(&names),
+            2 => self.side_by_side(&names),
+            _ => self.compared(&names),
         };
         Statement { ctes, query }
+    }
+
+    /// Joins on inequalities, and little else.
+    pub fn comparisons(&mut self) -> Statement {
+        self.is_foreign = self.one_in(4);
+        let names = self.names();
+        Statement { ctes: vec![], query: self.compared(&names) }
+    }
+
+    /// The columns of a result.
+    fn names(&mut self) -> Vec<Name> {
+        COLUMNS.into_iter().filter(|&name| name == 'a' || self.one_in(if name < 'd' { 2 } else { 4 })).collect()
     }
 
     /// Several counts in one statement, each a scalar subquery.
@@ -160,6 +176,11 @@ impl<'a> Generator<'a> {
         }
         conditions.extend(self.maybe(4, |own| own.condition(&scope)));
         conditions.extend(self.maybe(self.rarely(4), |own| own.test_of_subquery(&scope)));
+        self.select_from(names, (from, scope, conditions), shape)
+    }
+
+    fn select_from(&mut self, names: &[Name], rows: (From, Scope, Vec<Expr>), shape: Shape) -> (Query, Scope) {
+        let (from, scope, conditions) = rows;
         let (items, grouping, scope) = match shape {
             Shape::Rows => (names.iter().map(|&name| (self.item(&scope, Type::of(name)), name)).collect(), None, scope),
             _ => self.part(|own| own.groups(names, &scope, shape)),
@@ -209,4 +230,9 @@ impl<'a> Generator<'a> {
         });
         (items, Some(Grouping { keys, sets, having }), groups)
     }
+}
+
+fn simple_select(quantifier: Quantifier, items: Vec<Expr>, from: From, conditions: Vec<Expr>) -> Query {
+    let items = items.into_iter().zip('a'..).collect();
+    Query::Select(Select { quantifier, items, from, conditions, grouping: None }.into())
 }

@@ -1,14 +1,22 @@
 //! The scalar functions that our plans call. Users do not see them, but workers must know them.
 
+mod plus;
+
 use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::array::{ArrayRef, BooleanArray, Int64Array};
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Float64Type, Int64Type};
-use datafusion::common::cast::{as_decimal128_array, as_float64_array, as_int64_array};
+use datafusion::arrow::datatypes::{
+    DataType, Field, FieldRef, Float64Type, Int64Type, IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit,
+};
+use datafusion::common::cast::{as_decimal128_array, as_float64_array, as_int64_array, as_interval_mdn_array};
 use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion::functions::all_default_functions;
+use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast,
 };
+
+pub use self::plus::{from_ordered_bits, last_where, ordered_bits};
 
 const COUNT_OVERFLOW: &str = "count overflow";
 
@@ -23,11 +31,16 @@ pub enum Internal {
     FloatBits,
     /// The inverse of that.
     BitsFloat,
+    /// A value moved by an amount, so that comparing with it is comparing a difference. It fails where that is not exact.
+    Plus,
+    /// An interval in nanoseconds alone, with days of 24 hours and months of 30 days.
+    IntervalLength,
 }
 
 impl Internal {
     #[cfg(feature = "cluster")]
-    pub const ALL: [Self; 4] = [Self::CheckedCount, Self::SingleRow, Self::FloatBits, Self::BitsFloat];
+    pub const ALL: [Self; 6] =
+        [Self::CheckedCount, Self::SingleRow, Self::FloatBits, Self::BitsFloat, Self::Plus, Self::IntervalLength];
 
     pub fn udf(self) -> Arc<ScalarUDF> {
         Arc::new(ScalarUDF::new_from_impl(self))
@@ -65,9 +78,15 @@ pub fn is_count_overflow(error: &DataFusionError) -> bool {
     matches!(error.find_root(), DataFusionError::Execution(message) if message.starts_with(COUNT_OVERFLOW))
 }
 
-/// Reverses the order of the negative numbers, which turns that of floats into that of integers, and back.
-fn mirror_negatives(bits: i64) -> i64 {
-    if bits < 0 { bits ^ i64::MAX } else { bits }
+/// The name of the function, if it is DataFusion's own and not another that a session has registered in its place.
+pub fn built_in_name(call: &ScalarFunction) -> Option<&str> {
+    static BUILT_IN: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(all_default_functions);
+    BUILT_IN.contains(&call.func).then(|| call.name())
+}
+
+fn length(IntervalMonthDayNano { months, days, nanoseconds }: IntervalMonthDayNano) -> IntervalMonthDayNano {
+    let total = (i128::from(months) * 30 + i128::from(days)) * 86_400_000_000_000 + i128::from(nanoseconds);
+    IntervalMonthDayNano::new(0, 0, total.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
 }
 
 impl ScalarUDFImpl for Internal {
@@ -77,25 +96,30 @@ impl ScalarUDFImpl for Internal {
             Self::SingleRow => "sharpcq_single_row",
             Self::FloatBits => "sharpcq_float_bits",
             Self::BitsFloat => "sharpcq_bits_float",
+            Self::Plus => "sharpcq_plus",
+            Self::IntervalLength => "sharpcq_interval_length",
         }
     }
 
     fn signature(&self) -> &Signature {
-        static ONE_ARGUMENT: LazyLock<Signature> = LazyLock::new(|| Signature::any(1, Volatility::Immutable));
-        &ONE_ARGUMENT
+        static ANY: LazyLock<Signature> = LazyLock::new(|| Signature::variadic_any(Volatility::Immutable));
+        &ANY
     }
 
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
         Ok(match self {
             Self::CheckedCount | Self::FloatBits => DataType::Int64,
             Self::SingleRow => DataType::Boolean,
             Self::BitsFloat => DataType::Float64,
+            Self::Plus => arguments[0].clone(),
+            Self::IntervalLength => DataType::Interval(IntervalUnit::MonthDayNano),
         })
     }
 
-    fn return_field_from_args(&self, _: ReturnFieldArgs) -> Result<FieldRef> {
-        let nullable = matches!(self, Self::FloatBits | Self::BitsFloat);
-        Ok(Arc::new(Field::new(self.name(), self.return_type(&[])?, nullable)))
+    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
+        let nullable = !matches!(self, Self::CheckedCount | Self::SingleRow);
+        let data_type = self.return_type(std::slice::from_ref(args.arg_fields[0].data_type()))?;
+        Ok(Arc::new(Field::new(self.name(), data_type, nullable)))
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -109,12 +133,12 @@ impl ScalarUDFImpl for Internal {
                 return exec_err!("Scalar subquery returned more than one row");
             }
             Self::SingleRow => Arc::new(BooleanArray::from(vec![true; values.len()])),
-            Self::FloatBits => {
-                Arc::new(as_float64_array(&values)?.unary::<_, Int64Type>(|x| mirror_negatives(x.to_bits() as i64)))
+            Self::FloatBits => Arc::new(as_float64_array(&values)?.unary::<_, Int64Type>(ordered_bits)),
+            Self::BitsFloat => Arc::new(as_int64_array(&values)?.unary::<_, Float64Type>(from_ordered_bits)),
+            Self::Plus => plus::plus(&values, &args.args[1].to_array(args.number_rows)?)?,
+            Self::IntervalLength => {
+                Arc::new(as_interval_mdn_array(&values)?.unary::<_, IntervalMonthDayNanoType>(length))
             }
-            Self::BitsFloat => Arc::new(
-                as_int64_array(&values)?.unary::<_, Float64Type>(|x| f64::from_bits(mirror_negatives(x) as u64)),
-            ),
         };
         Ok(ColumnarValue::Array(results))
     }
