@@ -72,6 +72,10 @@ async fn keys_with_few_and_with_many_rows_under_inequalities() {
         format!(
             "SELECT day, COUNT(DISTINCT person) FROM {days} JOIN e ON at BETWEEN day - INTERVAL '2 days' AND day GROUP BY 1"
         ),
+        format!(
+            "SELECT a.score % 9, b.score, COUNT(DISTINCT a.person), COUNT(*), SUM(b.id) FROM e a JOIN e b ON {later}
+            WHERE a.person > 0 GROUP BY 1, 2"
+        ),
         "SELECT COUNT(*), SUM(a.id) FROM e a JOIN e b ON abs(a.score - b.score) < 3 AND a.at < b.at WHERE b.id < 90"
             .into(),
     ];

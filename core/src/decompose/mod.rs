@@ -21,7 +21,7 @@ mod tree_projection;
 mod widths;
 
 pub use choose::{Limits, Structural, linear, structural};
-pub use comparisons::{Action, Duplicates, Fold, Folded, Rewrite, Rewrites, Shape, eliminate_comparisons};
+pub use comparisons::{Action, Duplicates, Fold, Folded, MAX_CELLS, Rewrite, Rewrites, Shape, eliminate_comparisons};
 pub use cost::Statistics;
 pub use cover::{edge_cover, fractional_cover};
 pub use decomposition::{Bag, Decomposition};

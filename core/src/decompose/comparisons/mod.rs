@@ -10,5 +10,5 @@
 mod plan;
 mod search;
 
-pub use plan::{Action, Fold, Folded, Rewrite, Rewrites};
+pub use plan::{Action, Fold, Folded, MAX_CELLS, Rewrite, Rewrites};
 pub use search::{Duplicates, Shape, eliminate_comparisons};

@@ -5,6 +5,9 @@ use itertools::Itertools;
 use crate::decompose::decomposition::{Bag, Decomposition};
 use crate::query::{AtomId, BagId, End, Hypergraph, PredicateId, Role, VarSet};
 
+/// The most groups that pairs of rows are added up by. Each thread has a table of them, in cache.
+pub const MAX_CELLS: usize = 1 << 16;
+
 #[derive(Clone, Debug)]
 pub struct Rewrite {
     pub atom: AtomId,
@@ -51,6 +54,8 @@ pub enum Folded {
     Best(End),
     /// Their weight. All variables of the atom and the host are free.
     Weight,
+    /// The same, by testing each pair: the spread variables leave a key one row, so there is nothing to sort.
+    Pairs,
     /// The number of their distinct assignments to `counted`. The other variables are existential, and their predicates
     /// are `first` and some with the end `second`.
     Distinct { counted: VarSet, first: PredicateId, second: End },
@@ -134,9 +139,9 @@ impl Rewrites {
             match rewrite.action {
                 Action::Filter => bag.predicates.extend(&rewrite.predicates),
                 Action::Prune(end) => whole.pruned.push(end),
-                Action::Fold(_) => {
+                Action::Fold(Fold { folded, .. }) => {
                     bag.children.extend(folds.next());
-                    whole.sorted.extend(&rewrite.predicates);
+                    whole.sorted.extend(rewrite.predicates.iter().filter(|_| !matches!(folded, Folded::Pairs)));
                 }
             }
         }

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::plan::{Action, Fold, Folded, Rewrite, Rewrites};
+use super::plan::{Action, Fold, Folded, MAX_CELLS, Rewrite, Rewrites};
 use crate::decompose::cost::Statistics;
 use crate::decompose::hybrid::determined;
 use crate::query::{AtomId, End, Hypergraph, Inequality, PredicateId, VarId, VarSet};
@@ -189,13 +189,29 @@ impl<'a> Search<'a> {
             let (private, spread) = (self.private(atom), self.private(atom) & kept);
             // If these fix the atom's row, the host would get one for each pair.
             let lists_pairs = private.is_subset(self.closure((self.atoms[atom] - private) | spread));
-            if spread.is_empty() || lists_pairs || !self.ends(spread)?.is_empty() {
+            if spread.is_empty() || !self.ends(spread)?.is_empty() {
                 return None;
             }
             let rows = self.statistics.rows[host] * self.statistics.projection(self.statistics.rows[atom], spread);
-            Some((rows, self.fold(atom, host, spread).filter(|rewrite| !rewrite.predicates.is_empty())?))
+            let mut rewrite = self.fold(atom, host, spread).filter(|rewrite| !rewrite.predicates.is_empty())?;
+            match &mut rewrite.action {
+                _ if !lists_pairs => Some((rows, rewrite)),
+                Action::Fold(Fold { folded: folded @ Folded::Weight, .. }) if self.ends_in_few_groups(spread) => {
+                    *folded = Folded::Pairs;
+                    Some((f64::INFINITY, rewrite))
+                }
+                _ => None,
+            }
         });
         folds.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, rewrite)| rewrite)
+    }
+
+    /// Whether two atoms are left, and the groups, of which `spread` is a part, fit in a small table.
+    fn ends_in_few_groups(&self, spread: VarSet) -> bool {
+        let group = self.shape.graph.group;
+        let cells = group.iter().map(|var| self.statistics.distinct[var]).product::<f64>();
+        let atoms = self.atoms.iter().filter(|vars| !vars.is_empty()).count();
+        atoms == 2 && spread.is_subset(group) && cells <= MAX_CELLS as f64
     }
 
     fn fold(&self, atom: AtomId, host: AtomId, spread: VarSet) -> Option<Rewrite> {
@@ -267,8 +283,8 @@ impl<'a> Search<'a> {
                     _ => Default::default(),
                 };
                 self.dependencies.push((from, inherited));
-                self.weighted[target] |=
-                    self.weighted[atom] || matches!(fold.folded, Folded::Weight | Folded::Distinct { .. });
+                self.weighted[target] |= self.weighted[atom]
+                    || matches!(fold.folded, Folded::Weight | Folded::Pairs | Folded::Distinct { .. });
                 (self.atoms[atom], self.atoms[target]) = (VarSet::EMPTY, fold.host_vars | fold.spread | inherited);
                 self.free |= rewrite.promoted;
             }

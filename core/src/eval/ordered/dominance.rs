@@ -23,6 +23,8 @@ const PAIRS_PER_ROW: (usize, usize) = (24, 4);
 const MAX_SUBTRACTIONS: usize = 4;
 /// Coordinates index an array themselves if they span at most this many numbers for each row.
 const SPARSENESS: usize = 2;
+/// The points that are laid side by side, to be tested against one corner after another.
+const BLOCK: usize = 256;
 
 /// A set of dimensions, a bit for each.
 #[derive(Clone, Copy)]
@@ -64,6 +66,7 @@ pub struct Dominance<'a, W> {
     /// The pairs of dimensions of which no point of the current key fails both.
     exclusive: Vec<(usize, usize)>,
     numbers: Buffer<u32>,
+    block: Buffer<u32>,
     events: Events,
     /// The slot of each point in `tree`, and for each corner the number of slots that are below it.
     slots: Buffer<u32>,
@@ -81,6 +84,7 @@ impl<'a, W: Weight> Dominance<'a, W> {
             spans: vec![(0, 0); dimensions],
             exclusive: vec![],
             numbers: Buffer::new(cx),
+            block: Buffer::new(cx),
             events: Events::new(cx),
             slots: Buffer::new(cx),
             tree: Buffer::new(cx),
@@ -224,13 +228,25 @@ impl<'a, W: Weight> Dominance<'a, W> {
     }
 
     fn test_pairs(&mut self, corners: &[u32], points: &[u32], dimensions: Dimensions, sign: Sign) -> Result<()> {
-        for corners in corners.chunks(1024) {
+        let (mut passes, sums) = ([0u32; BLOCK], &mut self.sums[sign as usize][..]);
+        for points in points.chunks(BLOCK) {
             self.cx.check()?;
+            self.block.clear();
+            for coordinates in dimensions.iter().map(|dimension| &self.coordinates[dimension][..]) {
+                self.block.extend(points.iter().map(|&point| coordinates[point as usize]))?;
+            }
+            let passes = &mut passes[..points.len()];
             for corner in corners.iter().map(|&corner| corner as usize) {
-                let is_below = |point: u32, own: &[u32]| own[point as usize] < own[corner];
-                let below = points.iter().filter(|&&p| dimensions.iter().all(|d| is_below(p, &self.coordinates[d])));
-                let sums = &mut self.sums[sign as usize];
-                sums[corner] = below.map(|&point| weight(&self.weights, point)).fold(sums[corner], W::add);
+                passes.fill(1);
+                for (dimension, block) in dimensions.iter().zip(self.block.chunks_exact(points.len())) {
+                    let limit = self.coordinates[dimension][corner];
+                    passes.iter_mut().zip(block).for_each(|(passes, &own)| *passes &= u32::from(own < limit));
+                }
+                let below = points.iter().zip(&*passes).filter(|(_, passes)| **passes == 1);
+                sums[corner] = match self.weights.is_empty() {
+                    true => sums[corner].add(W::of(passes.iter().sum::<u32>() as usize)),
+                    false => below.map(|(&point, _)| self.weights[point as usize]).fold(sums[corner], W::add),
+                };
             }
         }
         Ok(())

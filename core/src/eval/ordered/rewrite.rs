@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use itertools::Itertools;
-
 use super::axis::{Axis, Dimension};
 use super::fold::{fold, matches};
+use super::tally::tally;
 use super::witnesses::{Staircase, best_rows};
 use crate::data::{
     Buffer, Column, Context, Extreme, Factor, Grouped, Nulls, Relation, Result, Rows, STRIDE, Weight, Weights, keys,
@@ -69,11 +68,14 @@ impl<W: Weight> Rewriter<'_, W> {
             }
             Action::Fold(fold) => {
                 let (atom, mut host) = (atom.to_rows(cx)?, self.problem.factors[fold.host].to_rows(cx)?);
-                if !fold.spread.is_empty() {
-                    let Some(wider) = spread(cx, &atom.relation, &host, fold)? else { return Ok(None) };
-                    host = wider;
+                if !fold.spread.is_empty() && !matches!(fold.folded, Folded::Pairs) {
+                    match spread(cx, &atom.relation, &host, fold)? {
+                        Some(wider) => host = wider,
+                        None if matches!(fold.folded, Folded::Weight) => return self.tally(atom, host),
+                        None => return Ok(None),
+                    }
                 }
-                self.fold(fold, atom, host)?
+                return self.fold(fold, atom, host);
             }
         }))
     }
@@ -89,11 +91,23 @@ impl<W: Weight> Rewriter<'_, W> {
         self.problem.conditions[predicate].inequality().expect("only inequalities are folded")
     }
 
-    fn fold(&self, plan: &Fold, atom: Rows<W>, host: Rows<W>) -> Result<Factor<W>> {
+    fn inequalities(&self) -> Vec<Inequality> {
+        self.rewrite.predicates.iter().map(|&predicate| self.inequality(predicate)).collect()
+    }
+
+    fn tally(&self, atom: Rows<W>, host: Rows<W>) -> Result<Option<Factor<W>>> {
+        let cx = self.env.cx;
+        let (atom, host) = (countable(cx, atom)?, countable(cx, host)?);
+        let dimensions = dimensions(&self.inequalities(), &atom.relation, &host.relation);
+        tally(cx, (&atom, &host), &dimensions, self.rewrite.output)
+    }
+
+    fn fold(&self, plan: &Fold, atom: Rows<W>, host: Rows<W>) -> Result<Option<Factor<W>>> {
         let (cx, output, key) = (self.env.cx, self.rewrite.output, plan.key | plan.spread);
-        let inequalities = self.rewrite.predicates.iter().map(|&predicate| self.inequality(predicate)).collect_vec();
+        let inequalities = self.inequalities();
         let on_key = |atom: &Rows<W>, weights| Factor::new(atom.relation.project(key), weights);
-        match plan.folded {
+        let folded = match plan.folded {
+            Folded::Pairs => return self.tally(atom, host),
             Folded::Existence if inequalities.is_empty() => {
                 self.scan(vec![Factor::Rows(host), on_key(&atom, Weights::Set)], vec![], output)
             }
@@ -129,7 +143,8 @@ impl<W: Weight> Rewriter<'_, W> {
                 let host = self.scan(inputs, vec![], (output & plan.host_vars) | key)?.to_rows(cx)?;
                 look_up(cx, &atom.relation, host, key, output)
             }
-        }
+        };
+        folded.map(Some)
     }
 }
 
