@@ -193,25 +193,19 @@ impl<'a> Search<'a> {
                 return None;
             }
             let rows = self.statistics.rows[host] * self.statistics.projection(self.statistics.rows[atom], spread);
-            let mut rewrite = self.fold(atom, host, spread).filter(|rewrite| !rewrite.predicates.is_empty())?;
-            match &mut rewrite.action {
-                _ if !lists_pairs => Some((rows, rewrite)),
-                Action::Fold(Fold { folded: folded @ Folded::Weight, .. }) if self.ends_in_few_groups(spread) => {
-                    *folded = Folded::Pairs;
-                    Some((f64::INFINITY, rewrite))
-                }
-                _ => None,
-            }
+            let rewrite = self.fold(atom, host, spread).filter(|rewrite| !rewrite.predicates.is_empty())?;
+            if lists_pairs { Some((f64::INFINITY, self.by_pairs(rewrite)?)) } else { Some((rows, rewrite)) }
         });
         folds.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, rewrite)| rewrite)
     }
 
-    /// Whether two atoms are left, and the groups, of which `spread` is a part, fit in a small table.
-    fn ends_in_few_groups(&self, spread: VarSet) -> bool {
-        let group = self.shape.graph.group;
+    /// The same fold by testing pairs, if it is the last, each pair is an answer, and the groups fit in a small table.
+    fn by_pairs(&self, mut rewrite: Rewrite) -> Option<Rewrite> {
+        let (group, Action::Fold(fold)) = (self.shape.graph.group, &mut rewrite.action) else { return None };
         let cells = group.iter().map(|var| self.statistics.distinct[var]).product::<f64>();
-        let atoms = self.atoms.iter().filter(|vars| !vars.is_empty()).count();
-        atoms == 2 && spread.is_subset(group) && cells <= MAX_CELLS as f64
+        let is_last = self.atom_ids().count() == 2 && self.open.len() == rewrite.predicates.len();
+        (fold.folded, rewrite.promoted) = (Folded::Pairs, rewrite.vars | fold.host_vars);
+        (is_last && rewrite.promoted.is_subset(self.countable()) && cells <= MAX_CELLS as f64).then_some(rewrite)
     }
 
     fn fold(&self, atom: AtomId, host: AtomId, spread: VarSet) -> Option<Rewrite> {
