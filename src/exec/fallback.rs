@@ -37,11 +37,11 @@ pub struct Risks {
 
 impl Risks {
     fn include(self, error: &DataFusionError) -> bool {
-        use DataFusionError::{ArrowError, Execution, ExecutionJoin};
+        use DataFusionError::{ArrowError, Execution, ExecutionJoin, NotImplemented};
         // Short of memory, a nested-loop join starts its input a second time, and a repartition there panics.
         let is_of_memory = is_out_of_memory(error) || matches!(error.find_root(), ExecutionJoin(_));
-        // A filter inside a Parquet scan reports its error as one of the file.
-        let is_of_value = matches!(error.find_root(), ArrowError(..) | Execution(_))
+        // A function may refuse a type only once it is called. A filter in a Parquet scan blames the file.
+        let is_of_value = matches!(error.find_root(), ArrowError(..) | Execution(_) | NotImplemented(_))
             || error.to_string().contains("Error evaluating filter predicate");
         (self.memory && is_of_memory) || (self.values && is_of_value && !is_count_overflow(error))
     }

@@ -99,8 +99,9 @@ impl World {
         let far_reaching =
             choices.some(2, 6, |own| own.pick(&FAR_REACHING)).into_iter().map(|(key, value)| (key.into(), value));
         world.settings = far_reaching.chain(choices.some(3, 6, |own| own.pick(&SETTINGS))).collect();
-        // That join can loop forever, and would take a thread from all later cases. `every_setting` still tries it.
-        world.settings.retain(|(key, _)| !key.ends_with("enable_piecewise_merge_join"));
+        // These can make a join loop forever, or abort the process. `every_setting` still tries them.
+        let is_dangerous = |key: &str| key.ends_with("piecewise_merge_join") || key.ends_with("min_key_density");
+        world.settings.retain(|(key, _)| !is_dangerous(key));
         world
     }
 
