@@ -8,12 +8,14 @@ mod extension;
 mod fixes;
 mod plans;
 
+use std::sync::Arc;
+
 use datafusion::execution::SessionStateBuilder;
 pub use fixes::resolve_shared_columns;
 
 /// Adds all rules, before, after or around those that `builder` has.
 pub fn install(builder: &mut SessionStateBuilder) {
     extension::install_analyzers(builder);
-    fixes::install(builder);
+    fixes::install(builder, Arc::new(extension::DistinctTuples));
     extension::install_shortcuts(builder);
 }

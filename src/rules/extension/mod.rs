@@ -9,7 +9,7 @@ use std::sync::Arc;
 use datafusion::execution::SessionStateBuilder;
 
 use self::comma_joins::CommaJoins;
-use self::distinct_tuples::DistinctTuples;
+pub use self::distinct_tuples::DistinctTuples;
 
 pub fn install_analyzers(builder: &mut SessionStateBuilder) {
     let analyzer = &mut builder.analyzer().get_or_insert_default().rules;

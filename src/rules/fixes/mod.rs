@@ -19,6 +19,7 @@ mod whole_rows;
 use std::sync::Arc;
 
 use datafusion::execution::SessionStateBuilder;
+use datafusion::optimizer::AnalyzerRule;
 pub use using::resolve_shared_columns;
 
 use self::barrier::Guarded;
@@ -31,7 +32,8 @@ use self::using_keys::UsingKeys;
 use self::whole_rows::WholeRows;
 use super::conditional::Conditional;
 
-pub fn install(builder: &mut SessionStateBuilder) {
+/// `prepared` is another analyzer rule that a statement needs before it is prepared.
+pub fn install(builder: &mut SessionStateBuilder, prepared: Arc<dyn AnalyzerRule + Send + Sync>) {
     builder.expr_planners().get_or_insert_default().insert(0, Arc::new(WholeRows));
 
     let analyzer = &mut builder.analyzer().get_or_insert_default().rules;
@@ -47,7 +49,7 @@ pub fn install(builder: &mut SessionStateBuilder) {
     if let Some(position) = optimizer.iter().position(|rule| rule.name() == "extract_equijoin_predicate") {
         optimizer.insert(position + 1, Arc::new(UsingKeys));
     }
-    optimizer.insert(0, Arc::new(AnalyzePrepared(vec![Arc::new(WholeRows), Arc::new(Decorrelate)])));
+    optimizer.insert(0, Arc::new(AnalyzePrepared(vec![Arc::new(WholeRows), prepared, Arc::new(Decorrelate)])));
 
     let physical = &mut builder.physical_optimizers().get_or_insert_default().rules;
     for rule in physical.iter_mut() {

@@ -1,7 +1,8 @@
 //! Runs our analyzer rules on a statement that is being prepared.
 //!
 //! `PREPARE` optimises a plan that has not been analysed, so DataFusion would decorrelate its subqueries first, and drop
-//! the columns that `COUNT(t.*)` reads. It is the one caller that gives the optimiser no start time.
+//! the columns that `COUNT(t.*)` reads. A second optimisation may also give two common subexpressions one name, if a
+//! rule has repeated an expression since the first. `PREPARE` is the one caller that gives the optimiser no start time.
 //!
 //! Sound because these rules need no coerced types, and change nothing when they run again at `EXECUTE`.
 

@@ -121,6 +121,14 @@ impl Case {
         outcome(&ctx, self.script(), Extension::Without).await
     }
 
+    /// The answer that a plain session gives with all the memory that it wants. Short of it, its nested-loop join errs.
+    async fn reference(&self, folder: &Path) -> Outcome {
+        let mut world = self.world.clone();
+        world.memory_limit = None;
+        let ctx = world.session(Extension::Without, folder).await.map_err(|error| error.to_string())?;
+        outcome(&ctx, self.script(), Extension::Without).await
+    }
+
     async fn ours(&self, folder: &Path, strategy: &str) -> Outcome {
         let ctx = self.world.session(Extension::With, folder).await.map_err(|error| error.to_string())?;
         let setting = if strategy == "off" { "enabled = false".into() } else { format!("strategy = '{strategy}'") };
@@ -140,7 +148,7 @@ impl Case {
             Ok(Answer { rows, .. }) => {
                 (lines(rows.iter().map(|row| row.iter().map(|&value| world.show(value)).collect())), Verdict::Right)
             }
-            Err(Stop::Foreign) if !self.may_misread_special_floats() => match self.plain(folder, &[]).await {
+            Err(Stop::Foreign) if !self.may_misread_special_floats() => match self.reference(folder).await {
                 Ok(rows) => (rows, Verdict::SameAsPlain),
                 Err(_) => return Verdict::NoAnswerKnown,
             },
@@ -178,7 +186,8 @@ impl Case {
     }
 
     async fn fails_in_subquery(&self, error: &str, folder: &Path) -> bool {
-        let is_of_value = |error: &str| error.contains("Divide by zero") || error.contains("more than one row");
+        let is_of_value =
+            |error: &str| ["Divide by zero", "more than one row", "overflow"].iter().any(|own| error.contains(own));
         let fails_too =
             |off: String| is_of_value(&off) || (self.world.memory_limit.is_some() && is_out_of_memory(&off));
         is_of_value(error) && self.has_subquery() && self.ours(folder, "off").await.is_err_and(fails_too)

@@ -30,6 +30,7 @@ use super::value::Value;
 const PLAIN_FLOATS: [f64; 4] = [1.0, 2.0, 0.5, -1.0];
 const SPECIAL_FLOATS: [f64; 7] = [1.0, -0.0, 0.0, f64::INFINITY, -1.0, f64::NEG_INFINITY, f64::NAN];
 
+#[derive(Clone)]
 pub struct World {
     pub key: &'static KeyType,
     pub tables: Vec<Vec<Row>>,
