@@ -36,6 +36,7 @@ mod exec;
 mod explain;
 mod functions;
 mod identity;
+mod logical;
 mod placement;
 mod plan;
 mod planner;
@@ -43,6 +44,7 @@ mod recognize;
 mod relational;
 mod rules;
 mod session;
+mod usual;
 
 #[cfg(feature = "cluster")]
 pub use cluster::SharpCqClusterExt;

@@ -19,6 +19,8 @@ pub struct Spec {
     pub options: Options,
     /// The estimated rows of each input.
     pub rows: Vec<Option<usize>>,
+    /// The input that is read only when all others are loaded.
+    pub last: Option<SourceId>,
     pub notes: Vec<String>,
     /// Whether several workers each run the operator on all the input, and count a share of the answers.
     pub shared: bool,

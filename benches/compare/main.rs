@@ -3,6 +3,7 @@
 //! Tables go to standard output and progress to standard error. The data, the JSON and the chart are kept in
 //! `target/tmp/compare`. The run fails if two plans give different answers. `--help` lists the suites and options.
 
+mod bound;
 mod chart;
 mod data;
 mod measure;

@@ -34,16 +34,24 @@ impl Session {
     }
 
     pub async fn with_config(data: &Dataset, config: SessionConfig) -> Result<Self> {
-        Self::stock(data, config).await.inspect(|session| _ = session.ctx.enable_sharpcq())
+        Self::stock(data, config).await.map(Self::with_extension)
+    }
+
+    pub fn with_extension(self) -> Self {
+        Self { ctx: self.ctx.enable_sharpcq(), ..self }
     }
 
     /// One that never had the extension. Switching it off would leave the rules for every statement.
     pub async fn stock(data: &Dataset, config: SessionConfig) -> Result<Self> {
+        let session = Self::empty(config)?;
+        data.register(&session.ctx).await.map(|()| session)
+    }
+
+    /// The same without tables.
+    pub fn empty(config: SessionConfig) -> Result<Self> {
         let pool = Arc::new(PeakRecordingPool::new(Arc::new(UnboundedMemoryPool::default())));
         let runtime = RuntimeEnvBuilder::new().with_memory_pool(pool.clone()).build_arc()?;
-        let ctx = SessionContext::new_with_config_rt(config, runtime);
-        data.register(&ctx).await?;
-        Ok(Self { ctx, pool })
+        Ok(Self { ctx: SessionContext::new_with_config_rt(config, runtime), pool })
     }
 
     async fn run(&self, sql: &str) -> Result<(Figures, Vec<RecordBatch>)> {
@@ -68,6 +76,24 @@ pub async fn by_turns(sessions: &[Session; 2], sql: &str, runs: usize) -> Result
         let peak_bytes = outcomes.iter().map(|(figures, _)| figures.peak_bytes).max().unwrap_or(0);
         (Figures { seconds, peak_bytes }, outcomes.swap_remove(0).1)
     }))
+}
+
+/// The same until `is_enough`, given the runs and the least times so far. Gives those times, and the rows of each answer.
+pub async fn fastest_by_turns(
+    sessions: &[Session; 2],
+    sql: &str,
+    is_enough: impl Fn(usize, [f64; 2]) -> bool,
+) -> Result<([f64; 2], [usize; 2])> {
+    let (mut runs, mut times, mut rows) = (0, [f64::INFINITY; 2], [0; 2]);
+    while runs == 0 || !is_enough(runs, times) {
+        for (side, session) in sessions.iter().enumerate() {
+            let (figures, answer) = session.run(sql).await?;
+            (times[side], rows[side]) =
+                (times[side].min(figures.seconds), answer.iter().map(RecordBatch::num_rows).sum());
+        }
+        runs += 1;
+    }
+    Ok((times, rows))
 }
 
 /// The middle one of at least one value.

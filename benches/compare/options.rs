@@ -10,6 +10,7 @@ Suites (all by default):
   scaling    time and memory at ten times the input
   threads    one partition against two
   tpch       the 22 TPC-H queries with the extension on and off
+  bound      everyday statements against 1.15 times their plain time, plus 2 ms
   planning   the time that the extension adds to planning
   cancel     the time from dropping a stream until its memory is free
 
@@ -27,12 +28,14 @@ pub enum Suite {
     Scaling,
     Threads,
     Tpch,
+    Bound,
     Planning,
     Cancel,
 }
 
 impl Suite {
-    pub const ALL: [Self; 6] = [Self::Queries, Self::Scaling, Self::Threads, Self::Tpch, Self::Planning, Self::Cancel];
+    pub const ALL: [Self; 7] =
+        [Self::Queries, Self::Scaling, Self::Threads, Self::Tpch, Self::Bound, Self::Planning, Self::Cancel];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -40,6 +43,7 @@ impl Suite {
             Self::Scaling => "scaling",
             Self::Threads => "threads",
             Self::Tpch => "tpch",
+            Self::Bound => "bound",
             Self::Planning => "planning",
             Self::Cancel => "cancel",
         }

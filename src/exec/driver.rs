@@ -5,7 +5,7 @@
 //! A cluster worker does the same, starting from its own share.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, PoisonError};
+use std::sync::{Arc, OnceLock, PoisonError};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -28,6 +28,7 @@ use super::job::Job;
 use super::load::{Feed, Layout, Loaded, Overflow, Pass, RawColumn, blocking, load, range_condition, splittable};
 use super::output::Merger;
 use super::tasks::{Outlet, Runner};
+use super::weigh::{Handover, Kept, Verdict, weigh};
 use crate::plan::StandIn;
 
 /// The shares into which a pass that does not fit is split.
@@ -48,13 +49,19 @@ pub fn execute(job: Job, task: Arc<TaskContext>) -> SendableRecordBatchStream {
     builder.build()
 }
 
-/// Loads the inputs of `job`, and measures the degrees of each task.
-pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<Vec<Analysis>> {
+/// Loads the inputs of `job`, and measures the degrees of each task. Also says if the job would give up.
+pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<(Vec<Analysis>, Option<Verdict>)> {
     let (alive, _held) = tokio::sync::mpsc::channel::<()>(1);
     let cx = context(&task, Default::default(), move || alive.is_closed());
     let layout = Layout::whole(&job.spec);
-    let parts = load(&cx, &layout, &job.feeds, &|source, keys| open(&job, &task, source, keys), None).await?;
-    blocking(move || {
+    let verdict = OnceLock::new();
+    let review = |loaded: &[Option<Loaded>]| {
+        job.contest.iter().filter_map(|contest| weigh(&job.spec, contest, loaded)).for_each(|own| _ = verdict.set(own));
+        Ok(())
+    };
+    let parts =
+        load(&cx, &layout, &job.feeds, (&|source, keys| open(&job, &task, source, keys), &review), None).await?;
+    let analyses = blocking(move || {
         let plan = &job.spec.plan;
         let queries: Vec<_> = plan.tasks.iter().map(|task| &task.query).collect();
         let database = &Database::new(&cx, &job.spec, &job.exprs, &queries, &layout, parts).map_err(to_datafusion)?;
@@ -62,8 +69,26 @@ pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<Vec<Analysis>> 
             .iter()
             .map(|task| Runner { cx: &cx, job: &job, database, task }.analyze().map_err(to_datafusion))
             .collect()
-    })
-    .await
+    });
+    Ok((analyses.await?, verdict.into_inner()))
+}
+
+/// Fails with a [`Handover`] if the stock plan is expected to be faster.
+fn review(job: &Job, layout: &Layout, loaded: &[Option<Loaded>]) -> Result<()> {
+    let Some(contest) = &job.contest else { return Ok(()) };
+    let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
+    // What has been spilled is not sampled, and a hash join would hardly fit.
+    let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
+    let verdict =
+        if has_spilled || layout.vital.iter().any(is_empty) { None } else { weigh(&job.spec, contest, loaded) };
+    let Some(verdict) = verdict else { return Ok(()) };
+    let usable = |(part, own): (usize, &Option<Loaded>)| {
+        let may_mislead = contest.usual.relates_tables && layout.links.iter().any(|link| link.to.0 == part);
+        let kept = |batches| Kept { batches, statistics: Arc::clone(&contest.statistics[part]) };
+        own.as_ref().filter(|_| !may_mislead).map(|own| own.in_memory().map(kept)).transpose()
+    };
+    let loaded = loaded.iter().enumerate().map(usable).collect::<Result<_>>()?;
+    Err(DataFusionError::External(Box::new(Handover { verdict, loaded })))
 }
 
 /// Starts the partitions of the input of a source, after telling its scan the ranges that its keys must be in.
@@ -118,7 +143,8 @@ impl Driver {
             .filter(|_| self.task.runtime_env().disk_manager.tmp_files_enabled())
             .map(|limit| self.overflow(limit / 8));
         let open_input = |source, keys: &[(ColumnId, &RawColumn)]| open(job, &self.task, source, keys);
-        let stored = load(&self.cx, &layout, &job.feeds, &open_input, overflow);
+        let review = |loaded: &[Option<Loaded>]| review(job, &layout, loaded);
+        let stored = load(&self.cx, &layout, &job.feeds, (&open_input, &review), overflow);
         let stored = stored.instrument(tracing::debug_span!("load")).await?;
         let counter = |name| MetricBuilder::new(&job.metrics).counter(name, 0);
         counter("input_rows").add(stored.iter().map(|part| part.rows).sum());
@@ -139,7 +165,7 @@ impl Driver {
             let reopen = |source: SourceId, _: &[(ColumnId, &RawColumn)]| {
                 Ok((Arc::clone(&stored[source].schema), stored[source].streams()?))
             };
-            let outcome = match load(&self.cx, &layout, &Feed::each(stored.len()), &reopen, None).await {
+            let outcome = match load(&self.cx, &layout, &Feed::each(stored.len()), (&reopen, &|_| Ok(())), None).await {
                 Ok(parts) => self.count(pass.clone(), layout, parts).await,
                 Err(error) => Err(Unfinished { error, tasks: Some(pass.tasks.clone()) }),
             };

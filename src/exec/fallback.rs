@@ -8,21 +8,21 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
+    ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs, execute_stream,
 };
-use futures::future::{BoxFuture, ready};
+use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 
 use super::host::is_out_of_memory;
+use super::started::{one_partition, start};
 use crate::functions::is_count_overflow;
 
 /// Plans the same rows in another way. That takes time, and is seldom needed.
@@ -37,11 +37,11 @@ pub struct Risks {
 
 impl Risks {
     fn include(self, error: &DataFusionError) -> bool {
-        use DataFusionError::{ArrowError, Execution, ExecutionJoin, NotImplemented};
+        use DataFusionError::{ArrowError, Execution, ExecutionJoin, Internal, NotImplemented};
         // Short of memory, a nested-loop join starts its input a second time, and a repartition there panics.
         let is_of_memory = is_out_of_memory(error) || matches!(error.find_root(), ExecutionJoin(_));
         // A function may refuse a type only once it is called. A filter in a Parquet scan blames the file.
-        let is_of_value = matches!(error.find_root(), ArrowError(..) | Execution(_) | NotImplemented(_))
+        let is_of_value = matches!(error.find_root(), ArrowError(..) | Execution(_) | Internal(_) | NotImplemented(_))
             || error.to_string().contains("Error evaluating filter predicate");
         (self.memory && is_of_memory) || (self.values && is_of_value && !is_count_overflow(error))
     }
@@ -84,10 +84,7 @@ impl FallbackExec {
     }
 
     fn with_replan(input: Arc<dyn ExecutionPlan>, risks: Risks, standby: Standby, replan: Replan) -> Self {
-        let (properties, partitioning) =
-            (EquivalenceProperties::new(input.schema()), Partitioning::UnknownPartitioning(1));
-        let properties = PlanProperties::new(properties, partitioning, EmissionType::Final, Boundedness::Bounded);
-        Self { input, risks, standby, replan, properties: Arc::new(properties) }
+        Self { properties: one_partition(input.schema()), input, risks, standby, replan }
     }
 }
 
@@ -141,10 +138,8 @@ impl ExecutionPlan for FallbackExec {
     fn execute(&self, _partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let Self { input, risks, standby, replan, .. } = self.clone();
         let chosen = stream::once(async move {
-            let mut rows = execute_stream(input, Arc::clone(&context))?.try_filter(|batch| ready(batch.num_rows() > 0));
-            match rows.next().await {
-                Some(Err(error)) if risks.include(&error) => {
-                    drop(rows);
+            match start(input, &context).await {
+                Err(error) if risks.include(&error) => {
                     tracing::debug!(%error, ?standby, "running another plan");
                     let Ok(plan) = replan().await else { return Err(error) };
                     let error = Arc::new(error);
@@ -152,9 +147,18 @@ impl ExecutionPlan for FallbackExec {
                         move |own| if standby == Standby::Stock { DataFusionError::from(&error) } else { own };
                     Ok(execute_stream(plan, context)?.map_err(reported).boxed())
                 }
-                first => Ok(stream::iter(first).chain(rows).boxed()),
+                rows => rows,
             }
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), chosen.try_flatten())))
+    }
+
+    fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
+        vec![ChildStats::At(None)]
+    }
+
+    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let num_rows = inputs[0].num_rows.to_inexact();
+        Ok(Arc::new(Statistics { num_rows, ..Statistics::new_unknown(&self.schema()) }))
     }
 }

@@ -11,6 +11,7 @@ use sharpcq_core::query::{ColumnId, SourceId};
 
 use super::host::HostExpr;
 use super::load::Feed;
+use super::weigh::Contest;
 use crate::placement::Locate;
 use crate::plan::Spec;
 
@@ -18,6 +19,8 @@ use crate::plan::Spec;
 pub struct Job {
     pub spec: Arc<Spec>,
     pub exprs: Vec<HostExpr>,
+    /// The stock plan, if the job is to give up where that is faster.
+    pub contest: Option<Arc<Contest>>,
     pub(super) inputs: Vec<Arc<dyn ExecutionPlan>>,
     /// For each source.
     pub(super) feeds: Vec<Feed>,
@@ -40,12 +43,28 @@ impl Job {
     ) -> Self {
         let reports = Arc::new(Mutex::new(vec![None; spec.plan.tasks.len()]));
         let feeds = Feed::each(inputs.len());
-        Self { spec, exprs, inputs, feeds, schema, locate, filters: vec![], metrics: Default::default(), reports }
+        Self {
+            spec,
+            exprs,
+            contest: None,
+            inputs,
+            feeds,
+            schema,
+            locate,
+            filters: vec![],
+            metrics: Default::default(),
+            reports,
+        }
     }
 
     /// A job that gives the same rows from other inputs, and has not run.
     pub fn with_inputs(&self, spec: Arc<Spec>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
         Self::new(spec, self.exprs.clone(), inputs, Arc::clone(&self.schema), self.locate)
+            .with_contest(self.contest.clone())
+    }
+
+    pub fn with_contest(self, contest: Option<Arc<Contest>>) -> Self {
+        Self { contest, ..self }
     }
 
     pub fn with_feeds(self, feeds: Vec<Feed>) -> Self {

@@ -3,7 +3,10 @@
 //! It has three stages, none of which imports a later one: `load` reads the inputs, `encode` turns their columns into
 //! codes, and `output` turns groups of codes into rows. Between the last two, `tasks` runs the engine. `driver` strings
 //! these together, and goes over the inputs in several passes if they do not fit in memory.
+//!
+//! Two operators stand above it, and can run another plan in its place: `choice` for speed, and `fallback` for errors.
 
+mod choice;
 mod driver;
 mod encode;
 mod fallback;
@@ -12,11 +15,19 @@ mod job;
 mod load;
 mod operator;
 mod output;
+mod replay;
+mod started;
 mod tasks;
+mod watch;
+mod weigh;
 
+pub use choice::{ChoiceExec, Contenders, First};
 pub use driver::analyze;
 pub use fallback::{FallbackExec, Risks, Standby};
 pub use host::HostExpr;
 pub use job::Job;
-pub use load::{Feed, Selection, is_hashed, side_by_side};
+pub use load::{Feed, Selection, side_by_side};
 pub use operator::SharpCountExec;
+pub use replay::ReplayExec;
+pub use watch::Watch;
+pub use weigh::{Contest, Kept, weigh};

@@ -11,6 +11,7 @@ use datafusion::arrow::datatypes::{
 use datafusion::common::cast::{as_decimal128_array, as_float64_array, as_int64_array, as_interval_mdn_array};
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::functions::all_default_functions;
+use datafusion::functions_nested::all_default_nested_functions;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast,
@@ -80,7 +81,8 @@ pub fn is_count_overflow(error: &DataFusionError) -> bool {
 
 /// The name of the function, if it is DataFusion's own and not another that a session has registered in its place.
 pub fn built_in_name(call: &ScalarFunction) -> Option<&str> {
-    static BUILT_IN: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(all_default_functions);
+    static BUILT_IN: LazyLock<Vec<Arc<ScalarUDF>>> =
+        LazyLock::new(|| [all_default_functions(), all_default_nested_functions()].concat());
     BUILT_IN.contains(&call.func).then(|| call.name())
 }
 

@@ -4,26 +4,28 @@ use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::Result;
+use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryLimit;
 use futures::future::try_join_all;
 use itertools::Itertools;
 use sharpcq_core::decompose::{Statistics, structural};
 use sharpcq_core::query::VarSet;
 
-use super::key_joins::{favour_stock, statistics};
 use super::rewriter::Rewriter;
+use super::sizes::{self, statistics};
 use crate::config::{Settings, Strategy};
-use crate::exec::{HostExpr, Job, SharpCountExec};
-use crate::identity::is_repeatable;
+use crate::exec::{Contest, First, HostExpr, Job, SharpCountExec, weigh};
+use crate::identity::{is_repeatable, reads_work_table};
 use crate::placement::{is_coordinator, is_large, locator};
 use crate::plan::Spec;
-use crate::recognize::Recognized;
+use crate::recognize::{Recognized, Rival};
 
 pub enum Choice {
     /// With the reason.
     Stock(String),
     Relational(String),
-    Count,
+    /// With the plan that starts, if the choice is made again while the statement runs.
+    Count(Option<First>),
 }
 
 /// The choice, and the operator, whose inputs had to be planned for their statistics whatever the choice.
@@ -44,10 +46,23 @@ pub async fn choose(
     let repeatable = || recognized.inputs.iter().all(is_repeatable);
     let whole = !is_coordinator(session.config())
         && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
+    let rows = inputs.iter().zip(&statistics).map(|(input, statistics)| sizes::rows(input, statistics)).collect_vec();
+    let contest = if let Rival::Weighed(usual, _) = &recognized.rival {
+        let (schemas, batch_size) =
+            (inputs.iter().map(|input| input.schema()).collect(), session.config().batch_size());
+        Some(Arc::new(Contest { usual: usual.clone(), schemas, statistics, rows: rows.clone(), batch_size }))
+    } else {
+        None
+    };
+    // Otherwise the choice is final, and rests on statistics.
+    let can_replan = session.as_any().is::<SessionState>()
+        && !is_coordinator(session.config())
+        && !recognized.inputs.iter().any(reads_work_table);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
-        rows: statistics.iter().map(|statistics| statistics.num_rows.get_value().copied()).collect(),
+        last: contest.as_ref().filter(|_| can_replan).and_then(|contest| sizes::streamed(&contest.usual, &rows)),
+        rows,
         notes: recognized.notes.clone(),
         shared: is_coordinator(session.config()) && repeatable(),
         whole,
@@ -55,24 +70,29 @@ pub async fn choose(
     };
 
     let spec = Arc::new(spec);
-    let count = SharpCountExec::new(Job::new(
-        Arc::clone(&spec),
-        exprs.collect::<Result<_>>()?,
-        inputs.clone(),
-        Arc::clone(&recognized.schema),
-        locator(session.config()),
-    ));
+    let count = SharpCountExec::new(
+        Job::new(
+            Arc::clone(&spec),
+            exprs.collect::<Result<_>>()?,
+            inputs.clone(),
+            Arc::clone(&recognized.schema),
+            locator(session.config()),
+        )
+        .with_contest(contest.clone().filter(|_| can_replan)),
+    );
+    // With one input that is yet to be read, there is nothing to measure.
+    let is_final = !can_replan || (spec.last.is_some() && inputs.len() == 1);
     let tasks = || 0..spec.plan.tasks.len();
     let choice = if !count.is_bounded() {
-        Choice::Stock("an input is unbounded".into())
+        Choice::Stock("an input is unbounded, and a count needs all its rows".into())
     } else if let Some(width) = tasks().find_map(|task| excess_width(&spec, task, settings.strategy)) {
         Choice::Stock(format!("the narrowest decomposition found has width {width}, above sharpcq.max_width"))
     } else if settings.strategy == Strategy::Relational && repeatable() {
         Choice::Relational("forced by sharpcq.strategy".into())
     } else if settings.strategy != Strategy::Auto {
-        Choice::Count
-    } else if favour_stock(recognized, &inputs, &statistics)? {
-        Choice::Stock("by their statistics the joins are on keys, and so multiply no rows".into())
+        Choice::Count(None)
+    } else if let Some(verdict) = contest.filter(|_| is_final).and_then(|contest| weigh(&spec, &contest, &[])) {
+        Choice::Stock(format!("by their statistics {verdict}"))
     } else if spec.shared
         && !spec.plan.has_inequalities()
         && inputs.iter().any(|input| is_large(input, session.config()))
@@ -80,7 +100,11 @@ pub async fn choose(
     {
         Choice::Relational("width 1: every step can be shuffled across the cluster".into())
     } else {
-        Choice::Count
+        Choice::Count(match recognized.rival {
+            Rival::Weighed(..) if can_replan => Some(First::Count),
+            Rival::GoesFirst if can_replan => Some(First::Stock),
+            _ => None,
+        })
     };
     Ok((choice, count))
 }

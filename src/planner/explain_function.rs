@@ -104,9 +104,9 @@ impl Explanation {
             rewriter.failures = failures;
             let (mut found, mut limited) = (vec![], Limited::default());
             plan.apply_with_subqueries(|plan| {
-                let is_limited = limited.enter(plan);
+                let top = limited.enter(plan);
                 let LogicalPlan::Aggregate(aggregate) = plan else { return Ok(TreeNodeRecursion::Continue) };
-                let read = |floats| rewriter.recognize(aggregate, is_limited, floats);
+                let read = |floats| rewriter.recognize(aggregate, top.as_ref(), floats);
                 let recognized = read(Floats::Bits).map(|own| (own, read(Floats::Plain).ok(), aggregate.clone()));
                 let next = if recognized.is_ok() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
                 // DataFusion makes two aggregates of one distinct count, and the inner one speaks for both.
@@ -124,31 +124,40 @@ impl Explanation {
                     }
                 };
                 let (choice, count) = choose(&rewriter, &recognized, state).await?;
-                let verdict = match choice {
+                let mut verdict = match choice {
                     _ if !Settings::of(state.config_options()).enabled => {
                         Verdict::Stock("sharpcq.enabled is false".into())
                     }
                     Choice::Stock(reason) => Verdict::Stock(reason),
                     Choice::Relational(reason) => Verdict::Relational(reason),
-                    Choice::Count => Verdict::Count,
+                    Choice::Count(_) => Verdict::Count,
                 };
                 let spec = Arc::clone(&count.job.spec);
                 let sql = portable.and_then(|portable| {
                     let is_alike = portable.plan.sources == spec.plan.sources;
                     let rows = if is_alike { spec.rows.clone() } else { vec![None; portable.inputs.len()] };
-                    to_sql(&portable, &Spec { plan: portable.plan.clone(), rows, ..Spec::clone(&spec) }).ok()
+                    to_sql(&portable, &Spec { plan: portable.plan.clone(), rows, last: None, ..Spec::clone(&spec) })
+                        .ok()
                 });
                 let readable = !recognized.inputs.iter().any(reads_work_table) && count.is_bounded();
-                let analyses =
-                    if readable { analyze(self.optimize(count)?.job, Arc::clone(&context)).await } else { Ok(vec![]) };
-                let mut analyses = match analyses {
+                let analyses = if readable {
+                    analyze(self.optimize(count)?.job, Arc::clone(&context)).await
+                } else {
+                    Ok((vec![], None))
+                };
+                let (analyses, weighed) = match analyses {
                     // The count would run again too.
                     Err(_) if recognized.failures == Failures::Risked => {
                         plans.push_front((LogicalPlan::Aggregate(aggregate), Failures::Avoided));
                         continue;
                     }
-                    other => other?.into_iter(),
+                    other => other?,
                 };
+                if let (Verdict::Count, Some(weighed)) = (&verdict, weighed) {
+                    verdict =
+                        Verdict::Stock(format!("{weighed}; SET sharpcq.strategy = 'structural' counts all the same"));
+                }
+                let mut analyses = analyses.into_iter();
                 rows.extend(
                     (0..spec.plan.tasks.len())
                         .map(|task| Row::new(&spec, task, &verdict, analyses.next(), sql.clone())),

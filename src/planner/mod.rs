@@ -5,11 +5,13 @@
 //! planner again. The physical optimiser runs once, over the whole result.
 
 mod choice;
+mod contenders;
 mod explain_function;
-mod key_joins;
+mod planned;
 mod query_planner;
 mod rewriter;
 mod shared_scans;
+mod sizes;
 mod table;
 mod unoptimized;
 

@@ -15,9 +15,9 @@ use super::rewriter::Rewriter;
 use super::table::CountTable;
 use crate::config::Settings;
 use crate::exec::{FallbackExec, Risks, Standby};
-use crate::identity::{has_join, has_operator, is_query};
+use crate::identity::{has_operator, is_query};
 use crate::placement::is_coordinator;
-use crate::recognize::{Failures, may_fail};
+use crate::recognize::{Failures, is_candidate, may_fail};
 
 #[derive(Clone, Debug)]
 pub struct SharpPlanner {
@@ -73,7 +73,7 @@ impl SharpPlanner {
 }
 
 fn has_candidate(plan: &LogicalPlan) -> bool {
-    has_operator(plan, |plan| matches!(plan, LogicalPlan::Aggregate(aggregate) if has_join(&aggregate.input)))
+    has_operator(plan, |plan| matches!(plan, LogicalPlan::Aggregate(aggregate) if is_candidate(aggregate)))
 }
 
 #[async_trait]

@@ -13,10 +13,12 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::explain::ExplainExec;
 
 use super::unoptimized::{Unoptimized, unseal};
-use crate::config::Settings;
+use crate::config::{Settings, Strategy};
 use crate::exec::SharpCountExec;
-use crate::identity::{has_join, is_same_plan, reads_work_table};
-use crate::recognize::{Declined, Failures, Floats, Limited, Recognized, ViewPlan, recognize};
+use crate::identity::{is_same_plan, reads_work_table};
+use crate::recognize::{
+    Declined, Failures, Floats, Limited, Recognized, Terms, Top, ViewPlan, is_candidate, recognize,
+};
 use crate::rules::resolve_shared_columns;
 
 /// Makes the plan that stands for an aggregate that has been recognised.
@@ -29,6 +31,8 @@ pub struct Rewriter {
     views: Arc<[ViewPlan]>,
     /// Whether a plan can stand by for one that fails.
     pub failures: Failures,
+    /// Whether the stock plan may be chosen for an aggregate that is recognised.
+    pub has_rival: bool,
     /// The different aggregates that have been replaced.
     replaced: Arc<Mutex<Vec<LogicalPlan>>>,
 }
@@ -40,18 +44,15 @@ impl Rewriter {
         failures: Failures,
         session: &dyn Session,
     ) -> Self {
-        Self { inner, replace, views: plan_views(session).await.into(), failures, replaced: Arc::default() }
+        let has_rival = Settings::of(session.config_options()).strategy == Strategy::Auto;
+        Self { inner, replace, views: plan_views(session).await.into(), failures, has_rival, replaced: Arc::default() }
     }
 
-    pub fn recognize(&self, aggregate: &Aggregate, is_limited: bool, floats: Floats) -> Result<Recognized, Declined> {
+    pub fn recognize(&self, aggregate: &Aggregate, top: Option<&Top>, floats: Floats) -> Result<Recognized, Declined> {
         let can_replan = floats == Floats::Bits && !reads_work_table(&aggregate.input);
-        recognize(
-            aggregate,
-            &self.views,
-            is_limited,
-            floats,
-            if can_replan { self.failures } else { Failures::Avoided },
-        )
+        let failures = if can_replan { self.failures } else { Failures::Avoided };
+        let has_rival = self.has_rival && floats == Floats::Bits;
+        recognize(aggregate, Terms { views: &self.views, top, floats, failures, has_rival })
     }
 
     /// The name of the table that stands for `aggregate`. DataFusion tells scans apart by their names and columns alone,
@@ -70,9 +71,9 @@ impl Rewriter {
     pub fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let mut limited = Limited::default();
         let replaced = plan.transform_down_with_subqueries(|plan| {
-            let is_limited = limited.enter(&plan);
+            let top = limited.enter(&plan);
             let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-            match has_join(&aggregate.input).then(|| self.recognize(aggregate, is_limited, Floats::Bits)) {
+            match is_candidate(aggregate).then(|| self.recognize(aggregate, top.as_ref(), Floats::Bits)) {
                 Some(Ok(recognized)) => Ok(Transformed::yes((self.replace)(self.clone(), aggregate, recognized)?)),
                 Some(Err(declined)) => {
                     tracing::debug!(reason = declined.0, "left to DataFusion");

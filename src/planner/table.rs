@@ -1,4 +1,4 @@
-//! The tables through which physical plans of ours enter a plan that another planner makes.
+//! The table through which a count enters a plan that another planner makes.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,15 +10,17 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, TableScan, TableScanBuilder, TableType};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, TableScanBuilder, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use futures::future::try_join_all;
 
 use super::choice::{Choice, choose};
+use super::contenders::{InSession, Parts, Stock};
+use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
-use crate::exec::{FallbackExec, Risks, SharpCountExec, Standby};
+use crate::exec::{ChoiceExec, FallbackExec, First, Risks, SharpCountExec, Standby};
 use crate::identity::reads_work_table;
 use crate::placement::{is_coordinator, is_large};
 use crate::recognize::{Failures, Producer, Recognized, may_fail};
@@ -35,16 +37,27 @@ impl CountTable {
     pub fn scan(rewriter: Rewriter, aggregate: &Aggregate, recognized: Recognized) -> Result<LogicalPlan> {
         let name = rewriter.name_for(aggregate);
         let table = Self { rewriter, aggregate: aggregate.clone(), recognized };
-        let (schema, source) = (Arc::clone(&aggregate.schema), provider_as_source(Arc::new(table)));
-        // Built without columns, since those of an aggregate may share a name once they share a qualifier.
-        let scan = TableScanBuilder::new(name, source).with_projection(Some(vec![])).build()?;
-        Ok(LogicalPlan::TableScan(TableScan { projection: None, projected_schema: schema, ..scan }))
+        scan_as(name, table, &aggregate.schema)
     }
 
-    async fn stock(&self, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let aggregate = LogicalPlan::Aggregate(self.aggregate.clone());
-        let plan = aggregate.map_children(|input| self.rewriter.rewrite(input).map(Transformed::yes))?.data;
-        self.rewriter.plan_as_is(&plan, session).await
+    fn stock(&self) -> Stock {
+        Stock::new(&self.rewriter, &self.aggregate, &self.recognized)
+    }
+
+    /// `plan`, with the stock plan standing by to take over from it, or to go first.
+    fn with_choice(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        first: First,
+        rows: Option<usize>,
+        session: &dyn Session,
+    ) -> Arc<dyn ExecutionPlan> {
+        match session.as_any().downcast_ref::<SessionState>() {
+            Some(state) => {
+                Arc::new(ChoiceExec::new(plan, first, Arc::new(InSession(self.stock(), state.clone())), rows))
+            }
+            None => plan,
+        }
     }
 
     /// The sources, rewritten. Relational steps above them are aggregates over joins too, and must be left as they are.
@@ -69,7 +82,10 @@ impl CountTable {
         let rows =
             TableScanBuilder::new("rows", provider_as_source(Arc::new(PlannedTable(Arc::new(count))))).build()?;
         let finish = self.recognized.finish.plan(LogicalPlan::TableScan(rows), producer)?;
-        let plan = self.rewriter.plan_part(finish, session).await?;
+        // Its own aggregation is no count to be rewritten, though a subquery in it may have one.
+        let rewrite = |subquery| self.rewriter.rewrite(subquery).map(Transformed::yes);
+        let finish = finish.transform_up(|plan| plan.map_subqueries(rewrite))?.data;
+        let plan = self.rewriter.plan_as_is(&finish, session).await?;
         if producer == Producer::Whole { in_one_phase(plan) } else { Ok(plan) }
     }
 
@@ -151,19 +167,21 @@ impl TableProvider for CountTable {
         let plan = match choice {
             Choice::Stock(reason) => {
                 tracing::debug!(reason, "left to DataFusion");
-                return self.stock(session).await;
+                return self.rewriter.plan_as_is(&self.stock().plan(&Parts::default())?, session).await;
             }
             Choice::Relational(_) => {
                 let plan = lower(&self.recognized, &self.sources()?, &count.job.spec)?;
                 self.rewriter.plan_as_is(&plan, session).await?
             }
-            Choice::Count if count.job.spec.shared => {
+            Choice::Count(_) if count.job.spec.shared => {
                 self.counted(self.without_linear_parts(count, session).await?, session).await?
             }
-            Choice::Count if is_coordinator(session.config()) => self.counted(count, session).await?,
-            Choice::Count => {
+            Choice::Count(_) if is_coordinator(session.config()) => self.counted(count, session).await?,
+            Choice::Count(first) => {
+                let rows = count.job.spec.rows.iter().copied().max().flatten();
                 let count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;
-                self.counted(count, session).await?
+                let plan = self.counted(count, session).await?;
+                first.into_iter().fold(plan, |plan, first| self.with_choice(plan, first, rows, session))
             }
         };
         self.with_fallback(plan, is_limited, session)
@@ -173,30 +191,5 @@ impl TableProvider for CountTable {
 impl fmt::Debug for CountTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("CountTable").field(&self.recognized.plan).finish()
-    }
-}
-
-/// Stands for a physical plan that exists already.
-#[derive(Debug)]
-struct PlannedTable(Arc<dyn ExecutionPlan>);
-
-#[async_trait]
-impl TableProvider for PlannedTable {
-    fn schema(&self) -> SchemaRef {
-        self.0.schema()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        _: Option<&Vec<usize>>,
-        _: &[Expr],
-        _: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::clone(&self.0))
     }
 }

@@ -9,22 +9,23 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::utils::grouping_set_to_exprlist;
-use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet, LogicalPlan};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet};
 use itertools::Itertools;
 use sharpcq_core::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
+use super::alternatives::Bodies;
 use super::declined::{Declined, Result, decline};
-use super::expr::{inline, is_movable, name};
+use super::expr::{is_never_true, name};
 use super::finish::{Finish, Grouping, Merge};
-use super::implied::share_filters;
-use super::joins::{Body, Failures, Flattener, union_below};
+use super::joins::{Body, Flattener};
+use super::picks::{is_pick, read_picks};
 use super::requests::{OutputColumns, Reading, Request, read};
-use super::sources::{Deferred, Sources};
+use super::sources::Sources;
 use super::task::QueryBuilder;
-use super::views::{ViewPlan, apply_views, read_views};
-use crate::plan::{CountPlan, Sign, Slot, StandIn, Task};
+use super::views::apply_views;
+use crate::plan::{Sign, Slot, StandIn, Task};
 
 /// The most branches that may share answers: n of them make 2ⁿ − 1 queries.
 const MAX_OVERLAPPING: usize = 5;
@@ -33,92 +34,37 @@ const MAX_TASKS: usize = 512;
 /// Steps for finding the cores of all queries of one aggregate.
 const CORE_BUDGET: usize = 300_000;
 
-pub struct Recognized {
-    pub plan: CountPlan,
-    /// The plan of each source.
-    pub inputs: Vec<LogicalPlan>,
-    /// The expressions that the plan refers to.
-    pub exprs: Vec<Deferred>,
-    /// The schema of the rows that the tasks give.
-    pub schema: SchemaRef,
+/// The tasks of an aggregate, and how to make its result of their rows.
+pub struct Planned {
+    pub tasks: Vec<Task>,
+    pub fields: Vec<Field>,
     pub finish: Finish,
-    pub gain: Gain,
-    /// What a user should know about how the query was read.
-    pub notes: Vec<String>,
-    /// Whether an input computes something that may fail on rows outside the join.
-    pub failures: Failures,
+    /// Whether a task gives values for a stock aggregate to work on.
+    pub lists_values: bool,
 }
 
-/// What the rewrite saves if the joins of each task multiply no rows.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Gain {
-    Nothing,
-    /// It counts, or removes duplicates, on codes instead of in a hash table.
-    Hashing,
-    /// Each task does without one of the outer joins, whose rows may well multiply each other's.
-    Join,
-    /// It counts distinct rows of several columns, for each of which DataFusion would keep kilobytes.
-    Memory,
-}
-
-pub fn recognize(
+pub fn plan(
     aggregate: &Aggregate,
-    views: &[ViewPlan],
-    is_limited: bool,
-    flattener: &mut Flattener,
-) -> Result<Recognized> {
-    if !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).all(is_movable) {
-        return decline("a group key or an aggregate has a volatile function, or a subquery that is not decorrelated");
-    }
-    let union = union_below(&aggregate.input);
-    let branches = union.map_or(vec![None], |(branches, _)| (0..branches).map(Some).collect());
-    let bodies: Vec<Body> =
-        branches.into_iter().map(|branch| flattener.flatten(&aggregate.input, branch)).try_collect()?;
-    bodies.iter().for_each(|body| share_filters(&mut flattener.leaves, body));
-    let obstacles = flattener.leaves.iter().filter_map(|leaf| Some((&leaf.alias, leaf.obstacle()?)));
-    let mut notes: Vec<String> =
-        obstacles.map(|(alias, what)| format!("{alias} is one opaque atom because of {what}")).collect();
-    if bodies.iter().all(|body| body.leaves.len() == 1) {
-        return decline(notes.into_iter().chain(["there is no join to decompose".into()]).join(", so "));
-    }
-
-    let mut sources = Sources::default();
-    let views = read_views(views, flattener, &mut sources, &mut notes);
+    flattener: &Flattener,
+    bodies: &Bodies,
+    views: &[StoredView],
+    sources: &mut Sources,
+) -> Result<Planned> {
     let mut planner = Planner {
         aggregate,
         flattener,
-        bodies: &bodies,
-        distinct_union: union.is_some_and(|(_, distinct)| distinct),
-        views: &views,
+        bodies: &bodies.all,
+        distinct_union: bodies.is_distinct,
+        views,
         sources,
         columns: OutputColumns::default(),
         tasks: vec![],
         budget: Budget::new(CORE_BUDGET),
     };
-    let (finish, counts) = planner.plan()?;
-    // Nothing is saved if a join over distinct values reads tables once more, or if a stock DISTINCT stops at a LIMIT.
-    let stops_early = is_limited && aggregate.aggr_expr.is_empty();
-    let gain = if planner.avoids_the_whole_join() {
-        Gain::Join
-    } else if aggregate.aggr_expr.iter().any(|call| counts_tuples(call, aggregate)) {
-        Gain::Memory
-    } else if counts && flattener.derived == 0 && !stops_early {
-        Gain::Hashing
-    } else {
-        Gain::Nothing
-    };
-    let Planner { sources, columns, mut tasks, .. } = planner;
+    let (finish, lists_values) = planner.plan()?;
+    let Planner { columns, mut tasks, .. } = planner;
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
-    let (plan, inputs, exprs) = sources.finish(tasks)?;
-    let schema = Arc::new(Schema::new_with_metadata(columns.fields, aggregate.schema.metadata().clone()));
-    let failures = if flattener.has_risked.get() { Failures::Risked } else { Failures::Avoided };
-    Ok(Recognized { plan, inputs, exprs, schema, finish, gain, notes, failures })
-}
-
-fn counts_tuples(call: &Expr, aggregate: &Aggregate) -> bool {
-    let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return false };
-    let is_nested = |arg: &Expr| arg.get_type(aggregate.input.schema()).is_ok_and(|own| own.is_nested());
-    call.params.distinct && call.params.args.iter().any(is_nested)
+    Ok(Planned { tasks, fields: columns.fields, finish, lists_values })
 }
 
 /// The keys of each set that a ROLLUP, a CUBE or GROUPING SETS stands for.
@@ -126,12 +72,16 @@ fn enumerate(sets: &GroupingSet) -> Result<Vec<Vec<&Expr>>> {
     let sets = match sets {
         GroupingSet::GroupingSets(sets) => sets.iter().map(|set| set.iter().collect()).collect_vec(),
         GroupingSet::Rollup(keys) | GroupingSet::Cube(keys) if !keys.iter().all_unique() => {
-            return decline("a ROLLUP or CUBE repeats a key");
+            return decline("a ROLLUP or CUBE repeats a key: name each once");
         }
         GroupingSet::Rollup(keys) => (0..=keys.len()).map(|len| keys[..len].iter().collect()).collect(),
         GroupingSet::Cube(keys) => keys.iter().powerset().take(MAX_TASKS + 1).collect(),
     };
-    if sets.len() > MAX_TASKS { decline(format!("there are more than {MAX_TASKS} grouping sets")) } else { Ok(sets) }
+    if sets.len() > MAX_TASKS {
+        decline(format!("there are more than {MAX_TASKS} grouping sets: ask for fewer at a time"))
+    } else {
+        Ok(sets)
+    }
 }
 
 type Places = Vec<(TableId, ColumnId)>;
@@ -151,27 +101,27 @@ struct Planner<'a> {
     /// Whether there is a DISTINCT above the branches, so that a row of several counts once.
     distinct_union: bool,
     views: &'a [StoredView],
-    sources: Sources,
+    sources: &'a mut Sources,
     columns: OutputColumns,
     tasks: Vec<Task>,
     budget: Budget,
 }
 
 impl Planner<'_> {
-    /// Makes the tasks, and says how to merge their rows and whether it only counts or removes duplicates.
+    /// Makes the tasks, and says how to merge their rows and whether they list values.
     fn plan(&mut self) -> Result<(Finish, bool)> {
         let (sets, mut finish) = self.groups()?;
         let split = matches!(finish.grouping, Grouping::Computed { .. });
         let first = self.aggregate.schema.fields().len() - self.aggregate.aggr_expr.len();
-        let mut deduplicates =
-            self.aggregate.aggr_expr.is_empty() || self.bodies.iter().any(|b| !b.identity.is_empty());
         let (mut stand_ins, mut streams) = (vec![vec![]; sets.len()], false);
+        let (mut picks, mut has_picked) = (self.read_picks()?.into_iter(), false);
         for (expr, field) in self.aggregate.aggr_expr.iter().zip(&self.aggregate.schema.fields()[first..]) {
-            let readings = self.read(expr, field.data_type(), split)?;
-            deduplicates |= matches!(expr.clone().unalias(), Expr::AggregateFunction(call) if call.params.distinct);
+            let readings =
+                if is_pick(expr) { Vec::from_iter(picks.next()) } else { self.read(expr, field.data_type(), split)? };
+            let has_tasks = !(is_pick(expr) && std::mem::replace(&mut has_picked, true));
             let streamed = readings.iter().any(|reading| !reading.request.streamed.is_empty());
             streams |= streamed;
-            for (keys, stand_ins) in sets.iter().zip(&mut stand_ins) {
+            for (keys, stand_ins) in sets.iter().zip(&mut stand_ins).filter(|_| has_tasks) {
                 // The set without keys has its row even if the join is empty, and a task that streams values then has none.
                 let stand_in = self.add_tasks(keys, &readings, expr)?;
                 stand_ins.extend(stand_in.filter(|_| !(streamed && keys.columns.is_empty())));
@@ -191,21 +141,28 @@ impl Planner<'_> {
         let has_sets = sets.iter().any(|keys| keys.id.is_some());
         let is_plain = !split && !streams && finish.merges.iter().all(Merge::is_plain);
         finish.is_aligned = is_plain && self.bodies.len() == 1 && !has_sets;
-        let only_counts = finish.merges.iter().all(|merge| matches!(merge, Merge::Count { .. }));
-        Ok((finish, deduplicates || only_counts))
+        Ok((finish, split || streams))
     }
 
-    /// Whether each task can do without one of the outer joins.
-    fn avoids_the_whole_join(&self) -> bool {
-        let reads = |task: &Task, leaf: usize| {
-            task.written.atoms.iter().any(|atom| atom.name == self.flattener.leaves[leaf].alias)
-        };
-        self.bodies.iter().any(|body| !self.tasks.iter().any(|task| body.leaves.iter().all(|&leaf| reads(task, leaf))))
+    fn read_picks(&mut self) -> Result<Vec<Reading>> {
+        let calls = self.aggregate.aggr_expr.iter().filter(|call| is_pick(call));
+        let calls = calls.map(|call| match self.in_branches(call)?.into_iter().exactly_one() {
+            Ok(call) => Ok(call),
+            Err(_) => decline("DISTINCT ON or FIRST_VALUE is over a UNION: apply it to each branch first"),
+        });
+        read_picks(self.flattener, calls.try_collect()?, &mut self.columns)
     }
 
     fn in_branches(&self, expr: &Expr) -> Result<Vec<Expr>> {
-        let inlined = self.bodies.iter().map(|body| inline(expr, self.aggregate.input.schema(), &body.columns));
-        inlined.map(|expr| expr?.ok_or_else(|| Declined("an expression is too large".into()))).collect()
+        let inlined =
+            self.bodies.iter().map(|body| self.flattener.inline(expr, self.aggregate.input.schema(), &body.columns));
+        inlined
+            .map(|expr| {
+                expr?.ok_or_else(|| {
+                    Declined("an expression is too large: compute a part of it in a table of its own".into())
+                })
+            })
+            .collect()
     }
 
     /// The keys of each grouping set. Keys and conditions that are not values are computed after the join, from their
@@ -225,7 +182,9 @@ impl Planner<'_> {
             || !values.iter().flatten().all(|v| self.flattener.is_value(v))
         {
             let [body] = self.bodies else {
-                return decline("a condition or a key over the UNION may fail, or spans tables");
+                return decline(
+                    "a condition or a key over the UNION may fail, or spans tables: compute it in each branch",
+                );
             };
             let mut parts = vec![];
             let mut stream = |expr: &Expr| self.columns.stream(self.flattener, expr, &mut parts);
@@ -265,12 +224,16 @@ impl Planner<'_> {
     fn type_of<'e>(&self, values: impl IntoIterator<Item = &'e Expr>) -> Result<DataType> {
         let types: Vec<DataType> =
             values.into_iter().map(|value| value.get_type(self.flattener.schema())).try_collect()?;
-        types.into_iter().all_equal_value().or_else(|_| decline("the branches of the UNION have different types"))
+        types
+            .into_iter()
+            .all_equal_value()
+            .or_else(|_| decline("the branches of the UNION have different types: cast them to one"))
     }
 
     /// Reads an aggregate function over each branch. All branches must need the same output columns.
     fn read(&mut self, expr: &Expr, result: &DataType, split: bool) -> Result<Vec<Reading>> {
-        let before = self.columns.fields.len();
+        // Over many branches, the distinct values are listed.
+        let (before, split) = (self.columns.fields.len(), split || self.bodies.len() > MAX_OVERLAPPING);
         let mut readings: Vec<(Reading, _)> = vec![];
         for call in self.in_branches(expr)? {
             let call = self.flattener.separated(call)?;
@@ -283,7 +246,7 @@ impl Planner<'_> {
         }
         if !readings.iter().map(|(reading, fields)| (&reading.merge, reading.request.counted.len(), fields)).all_equal()
         {
-            return decline("an aggregate has a different form in each branch of the UNION");
+            return decline("an aggregate has a different form in each branch of the UNION: give it a plain column");
         }
         Ok(readings.into_iter().map(|(reading, _)| reading).collect())
     }
@@ -294,19 +257,46 @@ impl Planner<'_> {
         let overlap = branches > 1 && first.additive && (self.distinct_union || !first.request.weighted);
         // Only counts can be subtracted: infinity less infinity is no number.
         if overlap && (branches > MAX_OVERLAPPING || !matches!(first.merge, Merge::Count { .. })) {
-            return decline(format!("only counts, over at most {MAX_OVERLAPPING} branches, can be taken of a UNION"));
+            return decline(format!(
+                "only counts, over at most {MAX_OVERLAPPING} branches, can be taken of a UNION: use UNION ALL if no row is in two"
+            ));
         }
-        let mut added = vec![];
-        for size in 1..=if overlap { branches } else { 1 } {
-            for subset in readings.iter().map(|reading| &reading.request).enumerate().combinations(size) {
-                let mut slots =
-                    vec![(first.count, Slot::Count { sign: if size % 2 == 0 { Sign::Minus } else { Sign::Plus } })];
-                slots.extend(first.value.map(|column| (column, Slot::Value)));
+        let requests = readings.iter().map(|reading| &reading.request).enumerate();
+        let live = requests.filter(|(_, request)| !request.required.iter().any(is_never_true)).collect_vec();
+        let live = if live.is_empty() { vec![(0, &first.request)] } else { live };
+        let mut added = if live.len() < branches { vec![None] } else { vec![] };
+        for size in 1..=if overlap { live.len() } else { 1 } {
+            for subset in live.iter().copied().combinations(size) {
                 let mut label = name(&self.in_branches(expr)?[subset[0].0]);
                 if branches > 1 {
                     label += &format!(", in branch {}", subset.iter().map(|(branch, _)| branch + 1).join(" and "));
                 }
-                let (task, columns) = self.add_task(keys, &subset, &slots, label)?;
+                let slots = |terms: usize| {
+                    let sign = if terms.is_multiple_of(2) { Sign::Minus } else { Sign::Plus };
+                    [(first.count, Slot::Count { sign })]
+                        .into_iter()
+                        .chain(first.value.map(|own| (own, Slot::Value)))
+                        .collect_vec()
+                };
+                let (branch, request) = subset[0];
+                let excluded = if request.weighted && !overlap { &self.bodies[branch].excluded[..] } else { &[] };
+                let under = |conditions: Vec<Expr>| Request {
+                    required: [request.required.clone(), conditions].concat(),
+                    ..request.clone()
+                };
+                let (task, columns) = if excluded.is_empty() {
+                    self.add_task(keys, &subset, &slots(size), label)?
+                } else if matches!(first.merge, Merge::Count { .. }) {
+                    for also in excluded.iter().cloned().powerset().skip(1) {
+                        let (label, slots) =
+                            (format!("{label}, with {}", also.iter().map(name).join(" and ")), slots(1 + also.len()));
+                        self.add_task(keys, &[(branch, &under(also))], &slots, label)?;
+                    }
+                    self.add_task(keys, &subset, &slots(1), label)?
+                } else {
+                    let request = under(excluded.iter().map(|condition| self.flattener.unless(condition)).collect());
+                    self.add_task(keys, &[(branch, &request)], &slots(1), label)?
+                };
                 added.push(columns.map(|columns| StandIn { task, columns }));
             }
         }
@@ -324,7 +314,9 @@ impl Planner<'_> {
         label: String,
     ) -> Result<(usize, Option<Places>)> {
         if self.tasks.len() == MAX_TASKS {
-            return decline(format!("the aggregate needs more than {MAX_TASKS} counting queries"));
+            return decline(format!(
+                "the aggregate needs more than {MAX_TASKS} counting queries: ask for fewer aggregates at a time"
+            ));
         }
         let counted = |&(branch, request): &(usize, &Request)| {
             let identity = if request.weighted { &self.bodies[branch].identity[..] } else { &[] };
@@ -335,7 +327,7 @@ impl Planner<'_> {
             self.type_of(counted.iter().map(|values| &values[position]))?;
         }
 
-        let mut builder = QueryBuilder::new(self.flattener, &mut self.sources);
+        let mut builder = QueryBuilder::new(self.flattener, self.sources);
         let (mut outputs, mut shared, mut weighted) = (vec![], Vec::<VarId>::new(), vec![]);
         let (mut measure, mut complete, mut required) = (Measure::Count, true, vec![]);
         for (&(branch, request), counted) in parts.iter().zip(&counted) {

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{Expr, Join, lit};
 use itertools::Itertools;
 
 use super::declined::Result;
-use super::expr::{guarded, inline, is_strict, name, rejects_nulls};
+use super::expr::{as_guarded, guarded, inline, is_strict, name, rejects_nulls};
 use super::inequality::Inequality;
 use super::joins::{Body, Flattener, Side, Unpaddable};
 use super::leaf::{Flagged, Outer, OuterFilter};
@@ -110,10 +110,14 @@ impl Flattener {
     }
 
     /// Pairs of values that are the same in each row of the kept side that can satisfy `conditions`.
-    fn equalities(&self, mut leaf: usize, conditions: &[Expr], body: &Body) -> Vec<(Expr, Expr)> {
+    pub fn equalities(&self, mut leaf: usize, conditions: &[Expr], body: &Body) -> Vec<(Expr, Expr)> {
         let mut equalities = body.keys.iter().map(|(left, right, _)| (left.clone(), right.clone())).collect_vec();
         let mut is_real = conditions.iter().any(|condition| rejects_nulls(condition, &self.leaves[leaf].alias));
         while let Some(outer) = self.leaves[leaf].outer.as_ref().filter(|_| is_real) {
+            let unguarded = |key: &Expr| as_guarded(key).map_or(key, |(_, value)| value).clone();
+            equalities.extend(
+                outer.keys.iter().map(|(theirs, own)| (unguarded(theirs), own.clone())).filter(|_| !outer.null_equal),
+            );
             equalities.extend(outer.keys.iter().cloned());
             leaf = outer.anchor;
             is_real = outer.conditions().iter().any(|condition| rejects_nulls(condition, &self.leaves[leaf].alias));
@@ -122,7 +126,7 @@ impl Flattener {
     }
 
     /// A value of `leaf` that is the same as `value`.
-    fn equal_in(&self, leaf: usize, value: &Expr, equalities: &[(Expr, Expr)]) -> Option<Expr> {
+    pub fn equal_in(&self, leaf: usize, value: &Expr, equalities: &[(Expr, Expr)]) -> Option<Expr> {
         let (mut same, mut next) = (vec![value], 0);
         while let Some(&known) = same.get(next) {
             if self.leaves_of(known) == [leaf] {

@@ -3,8 +3,8 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, lit};
+use datafusion::logical_expr::utils::{split_binary, split_conjunction};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator, lit, try_cast};
 use itertools::Itertools;
 
 use crate::functions::{Internal, built_in_name};
@@ -53,6 +53,38 @@ pub fn guarded(condition: Expr, value: Expr) -> Expr {
     Expr::Case(Case::new(None, vec![(Box::new(condition), Box::new(value))], None))
 }
 
+/// The alternatives of an `OR`, or of an `IN` list.
+pub fn disjuncts(condition: &Expr) -> Vec<Expr> {
+    let alternatives = |part: &Expr| match part {
+        Expr::InList(own) if !own.negated && own.list.iter().any(Expr::any_column_refs) => {
+            own.list.iter().map(|item| Expr::clone(&own.expr).eq(item.clone())).collect()
+        }
+        other => vec![other.clone()],
+    };
+    split_binary(condition, Operator::Or).into_iter().flat_map(alternatives).collect()
+}
+
+/// The NULL that stands for a column in a branch without its table. Unlike a constant, it is read as that column would be.
+/// No other cast of a constant survives DataFusion's optimiser.
+pub fn absent(data_type: &DataType) -> Result<Expr> {
+    Ok(try_cast(lit(ScalarValue::try_from(data_type)?), data_type.clone()))
+}
+
+/// Whether the expression is NULL because a column in it is [`absent`].
+pub fn is_absent(expr: &Expr) -> bool {
+    is_null(expr, &|_| false)
+}
+
+/// Whether the expression reads a column, though that may be [`absent`].
+pub fn reads_a_table(expr: &Expr) -> bool {
+    expr.exists(|own| Ok(matches!(own, Expr::Column(_) | Expr::TryCast(_)))).unwrap_or(true)
+}
+
+/// Whether a condition cannot be true, because a column in it is [`absent`].
+pub fn is_never_true(condition: &Expr) -> bool {
+    is_not_true(condition, &|_| false)
+}
+
 /// The fields of a row constructor such as `(a, b)`, which is never NULL itself.
 pub fn as_tuple(expr: &Expr) -> Option<Vec<&Expr>> {
     let Expr::ScalarFunction(function) = expr else { return None };
@@ -97,6 +129,7 @@ fn is_null(expr: &Expr, nulls: &dyn Fn(&Column) -> bool) -> bool {
     match expr {
         Expr::Column(column) => nulls(column),
         Expr::Cast(cast) => is_null(&cast.expr, nulls),
+        Expr::TryCast(cast) => matches!(&*cast.expr, Expr::Literal(value, _) if value.is_null()),
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
             op.is_numerical_operators() && (is_null(left, nulls) || is_null(right, nulls))
         }

@@ -17,6 +17,9 @@ use crate::functions::{Internal, built_in_name};
 
 /// Built-in functions that return a value for all arguments. `coalesce` is none: it works only once it has become a `CASE`.
 const TOTAL_FUNCTIONS: &[&str] = &[
+    "array_append",
+    "array_distinct",
+    "array_has",
     "ascii",
     "bit_length",
     "btrim",
@@ -36,6 +39,7 @@ const TOTAL_FUNCTIONS: &[&str] = &[
     "levenshtein",
     "lower",
     "ltrim",
+    "make_array",
     "md5",
     "named_struct",
     "nullif",
@@ -176,6 +180,7 @@ fn is_total_cast(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         _ if from == to => true,
         (Null, _) | (Duration(_), Int64) => true,
+        (List(from), List(to)) => to.is_nullable() && is_total_cast(from.data_type(), to.data_type()),
         (Dictionary(_, values), _) => is_total_cast(values, to),
         (Decimal128(p, s), Decimal128(q, t)) => {
             t >= s && i16::from(*q) - i16::from(*t) >= i16::from(*p) - i16::from(*s)

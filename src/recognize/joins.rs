@@ -18,7 +18,7 @@ use itertools::Itertools;
 
 use super::declined::{Result, decline};
 use super::differences::separate;
-use super::expr::{inline, is_movable, with_one_zero};
+use super::expr::{is_movable, with_one_zero};
 use super::failure::{Fails, may_be_tried};
 use super::leaf::{Leaf, name_of, unique};
 
@@ -71,6 +71,10 @@ pub struct Body {
     /// Conditions that may fail, and so must wait for the rows of the whole join.
     pub late: Vec<Expr>,
     pub columns: Vec<Expr>,
+    /// The leaves that a join only tests for a match.
+    pub tested: Vec<usize>,
+    /// Conditions under which a row is counted by another body.
+    pub excluded: Vec<Expr>,
 }
 
 impl Body {
@@ -82,11 +86,17 @@ impl Body {
         self.conditions.extend(other.conditions);
         self.late.extend(other.late);
         self.columns.extend(other.columns);
+        self.tested.extend(other.tested);
     }
 
     /// The same answers, with no row counted.
     pub fn existential(self) -> Self {
         Self { weighted: vec![], identity: vec![], ..self }
+    }
+
+    /// The same, as the side of a join that asks only for a match.
+    pub fn tested(self) -> Self {
+        Self { tested: self.leaves.clone(), ..self.existential() }
     }
 }
 
@@ -129,7 +139,7 @@ pub fn union_below(mut plan: &LogicalPlan) -> Option<(usize, bool)> {
     }
 }
 
-fn is_distinct(aggregate: &Aggregate) -> bool {
+pub fn is_distinct(aggregate: &Aggregate) -> bool {
     aggregate.aggr_expr.is_empty() && !matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)] | [])
 }
 
@@ -147,7 +157,9 @@ impl Flattener {
         self.depth -= 1;
         match body {
             Some(body) => Ok(body),
-            None if branch.is_some() => decline("an expression above the UNION cannot be moved into its branches"),
+            None if branch.is_some() => {
+                decline("an expression above the UNION is volatile or may fail: move it into the branches")
+            }
             None => self.replace(before, plan),
         }
     }
@@ -163,7 +175,10 @@ impl Flattener {
             _ => plan.inputs()[0],
         };
         let mut body = self.flatten(input, branch)?;
-        let Some(exprs) = inline_all(&plan.expressions(), input.schema(), &body.columns)? else { return Ok(None) };
+        if let LogicalPlan::Unnest(unnest) = plan {
+            return self.unnest(unnest, body);
+        }
+        let Some(exprs) = self.inline_all(&plan.expressions(), input.schema(), &body.columns)? else { return Ok(None) };
         match plan {
             LogicalPlan::Projection(_) => body.columns = exprs,
             LogicalPlan::Aggregate(_) if body.late.is_empty() && exprs.iter().all(|expr| self.is_value(expr)) => {
@@ -185,7 +200,9 @@ impl Flattener {
     pub fn replace(&mut self, first: usize, plan: &LogicalPlan) -> Result<Body> {
         self.leaves.truncate(first);
         if first >= 4 * MAX_ATOMS {
-            return decline(format!("the query joins more than {MAX_ATOMS} tables"));
+            return decline(format!(
+                "the query joins more than {MAX_ATOMS} tables: store a part of the join as a table"
+            ));
         }
         let alias = unique(name_of(plan).unwrap_or("subquery"), |name| self.leaves.iter().any(|l| l.alias == name));
         let leaf = Leaf::new(plan, alias)?;
@@ -215,13 +232,13 @@ impl Flattener {
         let (mut body, keys) = self.side(kept, |_| true)?;
         let (partner, partner_keys) = self.side(other, |body| !semi || body.late.is_empty())?;
         let width = body.columns.len();
-        body.absorb(if semi { partner.existential() } else { partner });
+        body.absorb(if semi { partner.tested() } else { partner });
         let null_equal = join.null_equality == NullEquality::NullEqualsNull;
         body.keys.extend(keys.into_iter().zip(partner_keys).map(|(left, right)| (left, right, null_equal)));
         if let Some(filter) = &join.filter {
             let schema = kept.plan.schema().join(other.plan.schema())?;
             // Whether some row of a semi join's other side passes cannot be decided later.
-            match inline(filter, &schema, &body.columns)?.map(|filter| self.separated(filter)).transpose()? {
+            match self.inline(filter, &schema, &body.columns)?.map(|filter| self.separated(filter)).transpose()? {
                 Some(filter) if !semi || self.is_total(&filter) => self.restrict(&mut body, filter),
                 _ => return Ok(None),
             }
@@ -236,17 +253,18 @@ impl Flattener {
     /// is scanned, or if the body is not `acceptable`, the side becomes one leaf.
     pub fn side(&mut self, side: &Side, acceptable: impl Fn(&Body) -> bool) -> Result<(Body, Vec<Expr>)> {
         let first = self.leaves.len();
-        let keys = |body: &Body| inline_all(side.keys.iter().copied(), side.plan.schema(), &body.columns);
+        let keys =
+            |own: &Self, body: &Body| own.inline_all(side.keys.iter().copied(), side.plan.schema(), &body.columns);
         let body = self.flatten(side.plan, None)?;
         let is_key = |key: &Expr| self.is_value(key) && key.any_column_refs();
-        if let Some(keys) = keys(&body)?.filter(|keys| acceptable(&body) && keys.iter().all(is_key)) {
+        if let Some(keys) = keys(self, &body)?.filter(|keys| acceptable(&body) && keys.iter().all(is_key)) {
             return Ok((body, keys));
         }
         // DataFusion computes a key on every row of its side, so over one leaf even a key that may fail is sound.
         let body = self.replace(first, side.plan)?;
-        match keys(&body)?.filter(|keys| keys.iter().all(Expr::any_column_refs)) {
+        match keys(self, &body)?.filter(|keys| keys.iter().all(Expr::any_column_refs)) {
             Some(keys) => Ok((body, keys)),
-            None => decline("a join key is a constant, or too large"),
+            None => decline("a join key is a constant or a huge expression: compute it in a table of its own"),
         }
     }
 
@@ -316,17 +334,10 @@ pub fn reaches_join(mut plan: &LogicalPlan) -> bool {
     loop {
         plan = match plan {
             LogicalPlan::Join(_) => return true,
+            LogicalPlan::Unnest(unnest) => &unnest.input,
             LogicalPlan::SubqueryAlias(_) | LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => plan.inputs()[0],
             LogicalPlan::Aggregate(aggregate) if is_distinct(aggregate) => &aggregate.input,
             _ => return false,
         }
     }
-}
-
-pub fn inline_all<'a>(
-    exprs: impl IntoIterator<Item = &'a Expr>,
-    schema: &DFSchema,
-    columns: &[Expr],
-) -> Result<Option<Vec<Expr>>> {
-    Ok(exprs.into_iter().map(|expr| inline(expr, schema, columns)).try_collect::<_, Vec<_>, _>()?.into_iter().collect())
 }

@@ -122,9 +122,15 @@ impl Leaf {
     pub fn obstacle(&self) -> Option<String> {
         let Base::Opaque(plan) = &self.base else { return None };
         has_join(plan).then(|| match plan {
-            _ if plan.expressions().iter().any(Expr::is_volatile) => "a volatile function".into(),
-            LogicalPlan::Join(join) if join.join_type == JoinType::Full => "a FULL JOIN".into(),
-            LogicalPlan::Join(_) => "a join whose condition cannot be moved".into(),
+            _ if plan.expressions().iter().any(Expr::is_volatile) => {
+                "a volatile function: call it after the count".into()
+            }
+            LogicalPlan::Join(join) if join.join_type == JoinType::Full => {
+                "a FULL JOIN: count and group by plain columns, or by the COALESCE of its keys".into()
+            }
+            LogicalPlan::Join(_) => {
+                "a join whose condition cannot be moved: compute what may fail in a table of its own".into()
+            }
             LogicalPlan::Window(_) => "a window function".into(),
             LogicalPlan::Aggregate(_) => "an aggregate".into(),
             LogicalPlan::Union(_) => "a UNION".into(),

@@ -6,14 +6,18 @@
 //! GROUP BY u.country
 //! ```
 //!
-//! `joins` flattens the input into leaves and conditions. `aggregates` turns each aggregate function into a request,
-//! and `task` each request into a conjunctive query. The queries' rows share one schema, and `finish` describes the
-//! small stock aggregation that merges them into the result.
+//! `expand` and `alternatives` find the branches of the input, and `joins` flattens each into leaves and conditions.
+//! `aggregates` turns each aggregate function into a request, and `task` each request into a conjunctive query. The
+//! queries' rows share one schema, and `finish` describes the small stock aggregation that merges them into the result.
+//! `rival` describes the stock plan, which may yet turn out to be the faster one.
 
 mod aggregates;
+mod alternatives;
 mod compared;
 mod declined;
 mod differences;
+mod either;
+mod expand;
 mod expr;
 mod failure;
 mod finish;
@@ -22,63 +26,73 @@ mod inequality;
 mod joins;
 mod leaf;
 mod outer;
+mod picks;
+mod recognized;
 mod requests;
+mod rival;
 mod sources;
 mod stacked;
 mod task;
+mod top;
+mod unnest;
 mod views;
 
-pub use aggregates::{Gain, Recognized};
-use datafusion::logical_expr::{Aggregate, LogicalPlan};
+use datafusion::logical_expr::Aggregate;
 pub use declined::Declined;
 pub use differences::may_risk_failures;
 pub use expr::with_one_zero;
 pub use failure::{may_fail, never_fails};
 pub use finish::Producer;
-pub use joins::{Failures, Floats};
+pub use joins::{Failures, Floats, is_distinct};
+pub use recognized::Recognized;
+pub use rival::{Reuse, Rival};
+pub use top::{Limited, Top};
 pub use views::ViewPlan;
 
+use self::alternatives::Unions;
 use self::joins::{Flattener, Unpaddable};
+use self::recognized::{Attempt, keeps_many_sets};
+use crate::identity::has_join;
 
-/// Follows a walk down a plan, and knows whether a LIMIT ends the current node's output early.
-#[derive(Default)]
-pub struct Limited(bool);
-
-impl Limited {
-    pub fn enter(&mut self, plan: &LogicalPlan) -> bool {
-        let below = match plan {
-            LogicalPlan::Limit(limit) => limit.fetch.is_some(),
-            LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => self.0,
-            _ => false,
-        };
-        std::mem::replace(&mut self.0, below)
-    }
+/// What an aggregate is read for.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub views: &'a [ViewPlan],
+    pub top: Option<&'a Top>,
+    pub floats: Floats,
+    /// If they may be risked, they are only where the join has inequalities, whose elimination repays it.
+    pub failures: Failures,
+    /// Whether the stock plan may be chosen in its place.
+    pub has_rival: bool,
 }
 
-/// If `failures` may be risked, they are only where the join has inequalities, whose elimination repays it.
-pub fn recognize(
-    aggregate: &Aggregate,
-    views: &[ViewPlan],
-    is_limited: bool,
-    floats: Floats,
-    failures: Failures,
-) -> Result<Recognized, Declined> {
+/// Whether there may be anything to gain.
+pub fn is_candidate(aggregate: &Aggregate) -> bool {
+    has_join(&aggregate.input) || keeps_many_sets(aggregate)
+}
+
+pub fn recognize(aggregate: &Aggregate, terms: Terms) -> Result<Recognized, Declined> {
     let _span = tracing::debug_span!("recognize").entered();
+    let Terms { views, top, floats, failures, has_rival } = terms;
     let single = stacked::as_one_aggregate(aggregate);
-    let aggregate = single.as_ref().unwrap_or(aggregate);
-    let attempt = |flattener: &mut Flattener| aggregates::recognize(aggregate, views, is_limited, flattener);
-    let with = |failures| {
+    let (is_stacked, aggregate) = (single.is_some(), single.as_ref().unwrap_or(aggregate));
+    let expanded = expand::expand(&aggregate.input).unwrap_or_default();
+    let unions = Unions::Implied;
+    let implied = Attempt { aggregate, is_stacked, expanded: expanded.as_ref(), unions, views, top, has_rival };
+    let written = Attempt { expanded: None, unions: Unions::Written, ..implied };
+    let read = |attempt: &Attempt, failures| {
         let mut flattener = Flattener::new(floats, failures, Unpaddable::Deferred);
-        let mut outcome = attempt(&mut flattener);
+        let mut outcome = attempt.run(&mut flattener);
         if outcome.is_err() && flattener.has_deferred() {
             flattener = Flattener::new(floats, failures, Unpaddable::Derived);
-            outcome = attempt(&mut flattener);
+            outcome = attempt.run(&mut flattener);
         }
         (outcome, flattener.has_risked.get())
     };
-    match with(failures) {
+    let with_failures = |attempt: &Attempt| match read(attempt, failures) {
         (Ok(recognized), true) if recognized.plan.has_inequalities() => Ok(recognized),
         (outcome, false) => outcome,
-        (_, true) => with(Failures::Avoided).0,
-    }
+        (_, true) => read(attempt, Failures::Avoided).0,
+    };
+    with_failures(&implied).or_else(|_| with_failures(&written))
 }

@@ -9,8 +9,8 @@
 //! row of NULLs for each unmatched key, after which an inner join gives the same rows. An anti join is an outer join
 //! followed by a test for that padding.
 //!
-//! `compared` does the same for inequalities. Any other condition is left to DataFusion, but over the distinct values that it reads from the kept side. The
-//! result is a leaf, joined back on those values.
+//! `compared` does the same for inequalities. Any other condition is left to DataFusion, but over the distinct values
+//! that it reads from the kept side. The result is a leaf, joined back on those values.
 
 use std::sync::Arc;
 
@@ -55,7 +55,7 @@ impl Flattener {
             }
             return Ok(Some(body));
         }
-        body.absorb(Body { columns: vec![], ..optional.existential() });
+        body.absorb(Body { columns: vec![], ..optional.tested() });
         let matched = self.add_marker(root)?;
         match join.join_type {
             JoinType::LeftMark | JoinType::RightMark => body.columns.push(matched.is_not_null()),
@@ -73,18 +73,38 @@ impl Flattener {
         mut keys: Vec<Expr>,
         null_equal: bool,
     ) -> Result<Option<(usize, Vec<Expr>)>> {
-        if let Some(filter) = &join.filter {
-            // A row of the kept side that fails a condition of its own matches nothing, as if its key were NULL.
-            let schema = kept.plan.schema();
-            let own = filter.column_refs().into_iter().all(|column| schema.has_column(column));
-            let filter = if own && !null_equal { inline(filter, schema, &body.columns)? } else { None };
-            match (filter.filter(|filter| self.is_total(filter)), keys.first_mut()) {
-                (Some(filter), Some(key)) => *key = guarded(filter, key.clone()),
-                _ => return Ok(None),
+        let schema = kept.plan.schema();
+        let mut filter = None;
+        if let Some(written) = &join.filter {
+            let is_own = written.column_refs().into_iter().all(|column| schema.has_column(column));
+            filter = if is_own && !null_equal && !keys.is_empty() {
+                self.inline(written, schema, &body.columns)?
+            } else {
+                None
+            };
+            if !filter.as_ref().is_some_and(|filter| self.is_total(filter)) {
+                return Ok(None);
             }
         }
-        let anchors: Vec<usize> = keys.iter().flat_map(|key| self.leaves_of(key)).unique().collect();
-        Ok((anchors.len() <= 1 && !join.null_aware).then(|| (anchors.first().copied().unwrap_or(body.leaves[0]), keys)))
+        let read = keys.iter().chain(&filter).flat_map(|own| self.leaves_of(own)).sorted().dedup().collect_vec();
+        let mut anchor = Some(read.first().copied().unwrap_or(body.leaves[0])).filter(|_| !join.null_aware);
+        if read.len() > 1 && anchor.is_some() {
+            // One of the leaves may have the keys of the others, in every row that can match.
+            let present = keys.iter().filter(|_| !null_equal).map(|key| key.clone().is_not_null());
+            let conditions = present.chain(filter.clone()).collect_vec();
+            let moved = |&leaf: &usize| {
+                let equalities = self.equalities(leaf, &conditions, body);
+                let keys = keys.iter().map(|key| self.equal_in(leaf, key, &equalities)).collect::<Option<Vec<_>>>()?;
+                filter.iter().flat_map(|own| self.leaves_of(own)).all(|own| own == leaf).then_some((leaf, keys))
+            };
+            let Some((leaf, moved)) = read.iter().rev().find_map(moved) else { return Ok(None) };
+            (anchor, keys) = (Some(leaf), moved);
+        }
+        if let Some(filter) = filter {
+            // A row of the kept side that fails a condition of its own matches nothing, as if its key were NULL.
+            keys[0] = guarded(filter, keys[0].clone());
+        }
+        Ok(anchor.map(|anchor| (anchor, keys)))
     }
 
     /// Flattens the optional side, and gives its keys and the leaf that they read.

@@ -159,7 +159,10 @@ pub fn read(
             let call = AggregateFunction::new_udf(call.func.clone(), args, false, filter.map(Box::new), vec![], None);
             if as_bits { Merge::FloatBits(call) } else { Merge::Stock(call) }
         }
-        _ if params.distinct || matches!(function, Function::Min | Function::Max) || ignores_duplicates(&call.func) => {
+        _ if params.distinct
+            || matches!(function, Function::Min | Function::Max)
+            || is_built_in(&call.func, IGNORE_DUPLICATES) =>
+        {
             let mut stream = |expr: &Expr| {
                 let mut streamed = columns.stream(flattener, expr, &mut request.streamed)?;
                 if params.distinct && !matches!(function, Function::Min | Function::Max) {
@@ -178,7 +181,10 @@ pub fn read(
             additive = false;
             // DataFusion turns a lone DISTINCT aggregate into a GROUP BY, which works for more types than it does.
             if params.distinct && !has_distinct_accumulator(&call.func, &data_type) {
-                return decline(format!("{}(DISTINCT …) does not take {data_type}", call.func.name()));
+                return decline(format!(
+                    "{}(DISTINCT …) does not take {data_type}: cast it to a number",
+                    call.func.name()
+                ));
             }
             let params = AggregateFunctionParams { args, filter, order_by, ..params.clone() };
             Merge::Stock(AggregateFunction { func: call.func.clone(), params })
@@ -230,14 +236,19 @@ pub fn read(
                 _ => Merge::Average { sum, weight, filter, floating: result.is_floating() },
             }
         }
-        _ => return decline(format!("{} depends on the individual rows of the join", call.func.name())),
+        _ => {
+            return decline(format!(
+                "{} depends on the individual rows of the join: add DISTINCT, or move it to a query of its own",
+                call.func.name()
+            ));
+        }
     };
     Ok(Reading { request, count, value, merge, additive })
 }
 
-fn ignores_duplicates(function: &AggregateUDF) -> bool {
-    IGNORE_DUPLICATES.contains(&function.name())
-        && all_default_aggregate_functions().iter().any(|own| **own == *function)
+/// Whether `function` is DataFusion's own function of one of these names.
+pub fn is_built_in(function: &AggregateUDF, names: &[&str]) -> bool {
+    names.contains(&function.name()) && all_default_aggregate_functions().iter().any(|own| **own == *function)
 }
 
 /// Asks those functions that `stacked` makes distinct. Any other was written so by the user.

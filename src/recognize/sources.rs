@@ -6,12 +6,15 @@ use std::sync::Arc;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection, TableScanBuilder, lit};
+use datafusion::optimizer::optimize_projections::OptimizeProjections;
+use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, ExprId, SourceId, Symbol, TableId};
 
 use super::declined::{Declined, Result};
 use super::expr::{inline, is_strict};
 use super::leaf::{Base, Leaf};
+use crate::identity::has_operator;
 use crate::plan::{Compared, CountPlan, Fill, PaddedColumn, Padding, Table, Task};
 
 /// An expression that the operator evaluates, and the schema of its arguments.
@@ -29,12 +32,16 @@ struct Source {
 #[derive(Default)]
 pub struct Sources {
     sources: Vec<Source>,
+    /// By its alias.
+    of_leaf: BTreeMap<String, SourceId>,
     tables: BTreeMap<TableId, Table>,
     /// The leaf of each table, and its anchor if it is padded. Tasks may read one leaf in several ways.
     readings: Vec<(usize, Option<TableId>)>,
     /// Every filter and column seen, over some base. Their positions are the colours and attributes of atoms.
     interned: Vec<Expr>,
     exprs: Vec<Deferred>,
+    /// The sources that some task reads, once all are known.
+    read: Vec<SourceId>,
 }
 
 fn intern<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
@@ -119,33 +126,57 @@ impl Sources {
         Ok(table)
     }
 
-    fn source(&mut self, leaf: &Leaf) -> SourceId {
+    fn find(&self, leaf: &Leaf) -> (Option<usize>, Option<SourceId>) {
         let relation = self.sources.iter().position(|source| source.base.is_same(&leaf.base));
         let same = |source: &Source| {
             Some(source.relation) == relation
                 && source.filters == leaf.filters
                 && source.base.pushed_filters() == leaf.base.pushed_filters()
         };
-        SourceId(self.sources.iter().position(same).unwrap_or_else(|| {
+        (relation, self.sources.iter().position(same).map(SourceId))
+    }
+
+    fn source(&mut self, leaf: &Leaf) -> SourceId {
+        let (relation, known) = self.find(leaf);
+        let source = self.of_leaf.get(&leaf.alias).copied().or(known).unwrap_or_else(|| {
             let name = if let Base::Table(scan) = &leaf.base { scan.table_name.table() } else { &leaf.alias };
             let (relation, base, filters) =
                 (relation.unwrap_or(self.sources.len()), leaf.base.clone(), leaf.filters.clone());
             self.sources.push(Source { name: name.into(), relation, base, filters, columns: vec![] });
-            self.sources.len() - 1
-        }))
+            SourceId(self.sources.len() - 1)
+        });
+        self.of_leaf.insert(leaf.alias.clone(), source);
+        source
     }
 
-    /// The plan of `tasks`, its inputs and its expressions. Tables that no task reads any more are left out.
-    pub fn finish(self, tasks: Vec<Task>) -> Result<(CountPlan, Vec<LogicalPlan>, Vec<Deferred>)> {
+    /// The plan of `tasks`. Tables that no task reads any more are left out.
+    pub fn plan(&mut self, tasks: Vec<Task>) -> CountPlan {
         let names = self.sources.iter().map(|source| source.name.clone()).collect();
-        let mut plan = CountPlan { sources: names, tables: self.tables, tasks };
-        let sources = plan.drop_unread();
-        Ok((plan, sources.iter().map(|&source| self.sources[source].plan()).try_collect()?, self.exprs))
+        let mut plan = CountPlan { sources: names, tables: std::mem::take(&mut self.tables), tasks };
+        self.read = plan.drop_unread();
+        plan
+    }
+
+    /// The source of that plan that has the rows of `leaf`.
+    pub fn source_of(&self, leaf: &Leaf) -> Option<SourceId> {
+        let source = self.of_leaf.get(&leaf.alias).copied().or_else(|| self.find(leaf).1)?;
+        self.read.iter().position(|&read| read == source).map(SourceId)
+    }
+
+    /// The column of that source for `expr`, whether or not a task reads it.
+    pub fn load(&mut self, leaf: &Leaf, expr: &Expr) -> Result<ColumnId> {
+        let source = self.source_of(leaf).ok_or_else(|| Declined("a table is not read".into()))?;
+        Ok(self.source_column(self.read[source], leaf, expr)?.0)
+    }
+
+    /// The inputs and the expressions of that plan.
+    pub fn finish(self) -> Result<(Vec<LogicalPlan>, Vec<Deferred>)> {
+        Ok((self.read.iter().map(|&source| self.sources[source].plan()).try_collect()?, self.exprs))
     }
 }
 
 fn too_large() -> Declined {
-    Declined("an expression is too large".into())
+    Declined("an expression is too large: compute a part of it in a table of its own".into())
 }
 
 impl Source {
@@ -176,6 +207,11 @@ impl Source {
         for filter in &self.filters {
             plan = LogicalPlan::Filter(Filter::try_new(filter.clone(), Arc::new(plan))?);
         }
-        Ok(numbered(self.columns.clone(), plan)?)
+        let plan = numbered(self.columns.clone(), plan)?;
+        // An `unnest` repeats every column that reaches it, the array too.
+        if has_operator(&plan, |plan| matches!(plan, LogicalPlan::Unnest(_))) {
+            return Ok(OptimizeProjections::new().rewrite(plan, &OptimizerContext::new())?.data);
+        }
+        Ok(plan)
     }
 }

@@ -21,7 +21,7 @@ use sharpcq_core::query::{
 };
 
 use super::declined::{Result, decline};
-use super::expr::{as_guarded, guarded, name, rejects_nulls};
+use super::expr::{as_guarded, guarded, name, reads_a_table, rejects_nulls};
 use super::inequality::Inequality;
 use super::joins::{Body, Flattener, Floats, MAX_ATOMS};
 use super::leaf::{Outer, position};
@@ -394,7 +394,7 @@ fn comparison(op: Operator) -> Option<(Comparison, bool)> {
 /// Rewrites `expr` over its largest parts that are values, each replaced by what `replace` gives for it.
 pub fn over_values(flattener: &Flattener, expr: &Expr, replace: &mut dyn FnMut(&Expr) -> Expr) -> Result<Expr> {
     let rewritten = expr.clone().transform_down(|expr| {
-        if !expr.any_column_refs() || !flattener.is_value(&expr) {
+        if !reads_a_table(&expr) || !flattener.is_value(&expr) {
             return Ok(Transformed::no(expr));
         }
         let data_type = expr.get_type(flattener.schema())?;

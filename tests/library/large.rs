@@ -161,37 +161,6 @@ async fn text_and_floats_among_rows_that_mostly_do_not_join() {
 }
 
 #[tokio::test]
-async fn over_joins_on_serial_ids_only_simple_counts_are_rewritten() {
-    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
-    let tables = [
-        (
-            "facts",
-            "value % 100 AS k, value % 50 * 1000 AS sparse, value % 7 AS x, 'tag ' || (value % 3) AS tag FROM range(900)",
-        ),
-        ("kinds", "value AS k, value % 50 * 1000 AS sparse, value % 9 AS y, value % 4 AS z FROM range(100)"),
-    ];
-    for (name, rows) in tables {
-        let path = folder.path().join(format!("{name}.parquet")).display().to_string();
-        run(&ctx, &format!("COPY (SELECT {rows}) TO '{path}'")).await;
-        run(&ctx, &format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{path}'")).await;
-    }
-    for (columns, key, rest, rewritten) in [
-        ("COUNT(DISTINCT x)", "k", "GROUP BY y", true),
-        ("COUNT(*)", "k", "GROUP BY y", true),
-        ("COUNT(*)", "k", "GROUP BY x, y", false),
-        ("COUNT(DISTINCT x)", "k", "GROUP BY y, z", false),
-        ("COUNT(DISTINCT x)", "k", "WHERE x < y", false),
-        ("COUNT(DISTINCT tag)", "k", "", false),
-        ("COUNT(DISTINCT y), SUM(x)", "k", "", false),
-        // A wide range is no proof of a key.
-        ("COUNT(DISTINCT y), SUM(x)", "sparse", "", true),
-    ] {
-        let sql = format!("SELECT {columns} FROM facts JOIN kinds USING ({key}) {rest}");
-        assert_eq!(physical_plan(&ctx, &sql).await.unwrap().contains("SharpCountExec"), rewritten, "{sql}");
-    }
-}
-
-#[tokio::test]
 async fn filters_stay_on_their_column_among_namesakes() {
     let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
     let path = folder.path().join("t.parquet").display().to_string();
@@ -217,14 +186,4 @@ async fn the_keys_of_a_semi_join_do_not_reach_a_namesake_on_its_other_side() {
     run(&ctx, "CREATE TABLE wanted (shelf BIGINT) AS VALUES (7), (8), (-9); SET sharpcq.strategy = 'structural'").await;
     let sql = "SELECT COUNT(*), COUNT(b.id) FROM wanted w LEFT JOIN (shelf s JOIN book b ON b.shelf = s.id) ON w.shelf = s.id";
     assert_eq!(text(&ctx, sql).await, "3 2");
-}
-
-#[tokio::test]
-async fn auto_does_not_leave_a_count_of_tuples_to_datafusion() {
-    let ctx = session();
-    run(&ctx, "CREATE TABLE keyed (id INT PRIMARY KEY, x INT) AS VALUES (1, 5), (2, 5)").await;
-    run(&ctx, "CREATE TABLE other (id INT PRIMARY KEY, y INT) AS VALUES (1, 6), (2, 6)").await;
-    let plan = |counted| format!("SELECT MIN(x), COUNT(DISTINCT {counted}) FROM keyed JOIN other USING (id)");
-    assert!(physical_plan(&ctx, &plan("x, y")).await.unwrap().contains("SharpCountExec"));
-    assert!(!physical_plan(&ctx, &plan("y")).await.unwrap().contains("SharpCountExec"));
 }

@@ -1,5 +1,6 @@
 //! The tests of the library through its public interface. They are one binary, since each links DataFusion.
 
+mod choice;
 mod embedding;
 mod large;
 mod limits;

@@ -1,5 +1,6 @@
 //! The suites. Each answers one question, and gives no report if `--only` selects none of its queries.
 
+mod bound;
 mod cancel;
 mod planning;
 mod queries;
@@ -18,6 +19,7 @@ pub async fn run(suite: Suite, options: &Options) -> Result<Option<Report>> {
         Suite::Scaling => scaling::run(options).await,
         Suite::Threads => threads::run(options).await,
         Suite::Tpch => tpch::run(options).await,
+        Suite::Bound => bound::run(options).await,
         Suite::Planning => planning::run(options).await,
         Suite::Cancel => cancel::run(options).await,
     }

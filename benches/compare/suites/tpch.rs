@@ -60,8 +60,7 @@ struct Row {
 }
 
 pub async fn run(options: &Options) -> Result<Option<Report>> {
-    let queries = (1..=PARAMETERS.len()).map(|number| (format!("q{number:02}"), text(number)));
-    let queries = queries.filter(|(name, _)| options.selects(name)).collect_vec();
+    let queries = queries().filter(|(name, _)| options.selects(name)).collect_vec();
     if queries.is_empty() {
         return Ok(None);
     }
@@ -97,7 +96,12 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     Ok(Some(report.with_note(total)))
 }
 
-fn config() -> SessionConfig {
+/// The name and the text of each query.
+pub fn queries() -> impl Iterator<Item = (String, String)> {
+    (1..=PARAMETERS.len()).map(|number| (format!("q{number:02}"), text(number)))
+}
+
+pub fn config() -> SessionConfig {
     // Otherwise `0.06 + 0.01` in query 6 is a float just below 0.07.
     SessionConfig::new().set_bool("datafusion.sql_parser.parse_float_as_decimal", true)
 }

@@ -52,6 +52,8 @@ pub struct Layout {
     pub vital: Vec<usize>,
     /// The estimated rows of each part.
     sizes: Vec<usize>,
+    /// The part that waits for all others.
+    pub last: Option<usize>,
 }
 
 impl Pass {
@@ -78,7 +80,10 @@ impl Pass {
 impl Layout {
     /// The layout of all tasks, which has a part for each source, in their order.
     pub fn whole(spec: &Spec) -> Self {
-        Self::new(spec, &Pass::whole(&spec.plan), &spec.rows)
+        let mut layout =
+            Self { last: spec.last.map(|source| source.0), ..Self::new(spec, &Pass::whole(&spec.plan), &spec.rows) };
+        layout.links.iter_mut().for_each(|link| link.waits |= Some(link.to.0) == layout.last);
+        layout
     }
 
     pub fn new(spec: &Spec, pass: &Pass, rows: &[Option<usize>]) -> Self {
@@ -131,7 +136,7 @@ impl Layout {
         };
         let vital = (0..parts.len()).filter(|&part| queries.iter().all(|(query, _)| needs(query, part))).collect();
         let sizes = (0..parts.len()).map(|part| size(part).0).collect();
-        Self { parts, part_of, links, vital, sizes }
+        Self { parts, part_of, links, vital, sizes, last: None }
     }
 
     /// The parts in groups that can load at the same time, each group after those that it waits for.
@@ -142,7 +147,8 @@ impl Layout {
                 let keys = self.links.iter().filter(|link| link.waits && link.to.0 == part).map(|link| link.from.0);
                 let is_tiny =
                     |other: &usize| self.sizes[part] >= WORTH_WAITING && self.sizes[*other] < self.sizes[part] / TINY;
-                !keys.chain(self.vital.iter().copied().filter(is_tiny)).any(|other| open.contains(&other))
+                let is_held = Some(part) == self.last && open.len() > 1;
+                !is_held && !keys.chain(self.vital.iter().copied().filter(is_tiny)).any(|other| open.contains(&other))
             };
             let (ready, waiting) = open.iter().copied().partition(is_ready);
             waves.push(ready);

@@ -77,14 +77,19 @@ impl Loaded {
         (self.files.is_empty() && is_integer(self.schema.field(column).data_type())).then(|| &self.columns[column])
     }
 
-    /// The rows once more.
-    pub fn streams(&self) -> Result<Vec<SendableRecordBatchStream>> {
+    /// The rows in memory.
+    pub fn in_memory(&self) -> Result<Vec<RecordBatch>> {
         let batches = self.batches.iter().enumerate().map(|(batch, &len)| {
             let arrays = self.columns.iter().map(|column| Arc::clone(&column.arrays[batch])).collect();
             let options = RecordBatchOptions::new().with_row_count(Some(len));
             Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options)?)
         });
-        let batches = futures::stream::iter(batches.collect::<Vec<_>>());
+        batches.collect()
+    }
+
+    /// All rows once more.
+    pub fn streams(&self) -> Result<Vec<SendableRecordBatchStream>> {
+        let batches = futures::stream::iter(self.in_memory()?.into_iter().map(Ok));
         let kept = make_cooperative(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), batches)));
         let spilled = self.files.iter().map(|(manager, file)| manager.read_spill_as_stream(Arc::clone(file), None));
         std::iter::once(Ok(kept)).chain(spilled).collect()

@@ -29,15 +29,21 @@ const FEW_KEYS: usize = 1 << 16;
 pub type Open<'a> =
     dyn Fn(SourceId, &[(ColumnId, &RawColumn)]) -> Result<(SchemaRef, Vec<SendableRecordBatchStream>)> + Sync + 'a;
 
+/// Looks at the parts before the last one is read, and at the end. An error ends the loading.
+pub type Review<'a> = dyn Fn(&[Option<Loaded>]) -> Result<()> + Sync + 'a;
+
 pub async fn load(
     cx: &Context,
     layout: &Layout,
     feeds: &[Feed],
-    open: &Open<'_>,
+    (open, review): (&Open<'_>, &Review<'_>),
     overflow: Option<Arc<Overflow>>,
 ) -> Result<Vec<Loaded>> {
     let mut loaded: Vec<Option<Loaded>> = layout.parts.iter().map(|_| None).collect();
     for mut wave in layout.waves() {
+        if layout.last.is_some_and(|last| wave == [last]) {
+            review(&loaded)?;
+        }
         let mut readers = JoinSet::new();
         let has_answers = layout.vital.iter().all(|&part| loaded[part].as_ref().is_none_or(|part| part.rows > 0));
         let feed = |part: usize| &feeds[layout.parts[part].source.0];
@@ -83,6 +89,7 @@ pub async fn load(
                 blocking(move || semi_join(&cx, &links, &mut loaded).map(|()| loaded).map_err(to_datafusion)).await?;
         }
     }
+    review(&loaded)?;
     Ok(loaded.into_iter().flatten().collect())
 }
 

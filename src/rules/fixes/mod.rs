@@ -10,6 +10,7 @@ mod namesakes;
 mod null_equality;
 mod padding;
 mod prepared;
+mod rows_in;
 mod subqueries;
 mod totals;
 mod using;

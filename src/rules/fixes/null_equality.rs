@@ -8,16 +8,19 @@
 //! join of a tree the flag of the topmost, and `extract_equijoin_predicate` adds an `=` to the keys of a join whatever
 //! its flag. Both then change the answer, so they are kept away from joins in which NULL equals NULL.
 //!
+//! `eliminate_cross_join` also loses a key such as `x.a = y.a + z.a` if it reorders those tables, and is kept from that.
+//!
 //! Sound because a plan is right without either rule: a condition that is no key is still tested.
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{NullEquality, Result};
-use datafusion::logical_expr::{JoinType, LogicalPlan};
+use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::rules::conditional::Rule;
+use crate::rules::plans::as_inner;
 
 #[derive(Debug)]
 pub struct NullEqualityGuard(Rule);
@@ -34,7 +37,9 @@ impl NullEqualityGuard {
     #[recursive::recursive]
     fn rewrite_around(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let stop = |plan: &LogicalPlan| match plan {
-            LogicalPlan::Join(join) if join.join_type == JoinType::Inner && is_null_equal(plan) => {
+            LogicalPlan::Join(join)
+                if join.join_type == JoinType::Inner && (is_null_equal(plan) || has_wide_key(join)) =>
+            {
                 Ok(TreeNodeRecursion::Stop)
             }
             _ => Ok(TreeNodeRecursion::Continue),
@@ -49,6 +54,21 @@ impl NullEqualityGuard {
 
 fn is_null_equal(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Join(join) if join.null_equality == NullEquality::NullEqualsNull)
+}
+
+/// Whether a key reads both sides of an inner join below.
+fn has_wide_key(join: &Join) -> bool {
+    let is_wide = |key: &Expr, mut side: &LogicalPlan| {
+        while let Some(below) = as_inner(side) {
+            let columns = key.column_refs();
+            let holder =
+                [&below.left, &below.right].into_iter().find(|own| columns.iter().all(|c| own.schema().has_column(c)));
+            let Some(holder) = holder else { return true };
+            side = holder;
+        }
+        false
+    };
+    join.on.iter().any(|(left, right)| is_wide(left, &join.left) || is_wide(right, &join.right))
 }
 
 impl OptimizerRule for NullEqualityGuard {

@@ -73,6 +73,11 @@ fn distinct(rows: impl IntoIterator<Item = Row>) -> Vec<Row> {
     rows.into_iter().map(|row| row.into_iter().map(Value::grouped).collect_vec()).sorted().dedup().collect()
 }
 
+fn in_order(rows: Vec<Row>) -> impl Iterator<Item = Row> {
+    let order = |a: &Row, b: &Row| a.iter().zip(b).map(|(a, b)| a.rank(b)).find(|order| order.is_ne());
+    rows.into_iter().sorted_by(|a, b| order(a, b).unwrap_or(a.cmp(b)))
+}
+
 fn is_unordered((a, b): (&Value, &Value)) -> bool {
     matches!((a, b), (Value::Float(x), Value::Float(y)) if x.partial_cmp(y).is_none_or(Ordering::is_eq) && a.rank(b).is_ne())
 }
@@ -97,10 +102,9 @@ impl Evaluator {
                 })
             }
             Query::Limit { rows, offset, limit } => {
-                let order = |a: &Row, b: &Row| a.iter().zip(b).map(|(a, b)| a.rank(b)).find(|order| order.is_ne());
-                let rows = self.query(rows, outer)?.into_iter().sorted_by(|a, b| order(a, b).unwrap_or(a.cmp(b)));
-                Ok(rows.skip(*offset).take(*limit).collect())
+                Ok(in_order(self.query(rows, outer)?).skip(*offset).take(*limit).collect())
             }
+            Query::Firsts(rows) => Ok(in_order(self.query(rows, outer)?).dedup_by(|a, b| a[0] == b[0]).collect()),
             Query::Ordered(rows, key) => {
                 let Query::Select(mut select) = Query::clone(rows) else { panic!("only a SELECT is ordered") };
                 select.items.push((key.clone(), 'o'));
@@ -120,7 +124,14 @@ impl Evaluator {
         let items = |at| select.items.iter().map(|(item, _)| self.value(item, at)).try_collect::<_, Row, _>();
         let mut rows = vec![];
         match &select.grouping {
-            None => rows = bindings.iter().map(|row| items(At::row(row))).try_collect()?,
+            None => {
+                for at in bindings.iter().map(At::row) {
+                    rows.push(items(at)?);
+                    if let Expr::Unnest(both) = &select.items[0].0 {
+                        rows.push([&[self.value(&both[1], at)?], &items(at)?[1..]].concat());
+                    }
+                }
+            }
             Some(grouping) => {
                 let all = 0..grouping.keys.len();
                 let sets: Vec<Vec<usize>> = match grouping.sets {
@@ -246,6 +257,16 @@ impl Evaluator {
                 let truths: Vec<_> = rows.iter().map(|row| apply(own, op, row[0])).try_collect()?;
                 if quantifier == "ANY" { any(truths) } else { !any(truths.into_iter().map(|truth| !truth)) }
             }
+            Expr::RowIn(values, query) => {
+                let (a, b) = (value(&values[0])?, value(&values[1])?);
+                let is_same = |row: &Row| apply(apply(a, "=", row[0])?, "AND", apply(b, "=", row[1])?);
+                any(self.query(query, at.row)?.iter().map(is_same).collect::<Result<Vec<_>, _>>()?)
+            }
+            Expr::Among(all) => match value(&all[0])? {
+                Value::Null => Value::Null,
+                own => Value::Truth(own == value(&all[1])? || own == value(&all[2])?),
+            },
+            Expr::Unnest(both) => value(&both[0])?,
             Expr::Aggregate(call, filter) => {
                 let mut rows = vec![];
                 for &row in at.group {

@@ -24,6 +24,12 @@ impl Dialect {
                 let order = (1..=rows.names().len()).map(|column| format!("{column} NULLS FIRST")).join(", ");
                 format!("{} ORDER BY {order} LIMIT {limit} OFFSET {offset}", self.query(rows))
             }
+            Query::Firsts(rows) => {
+                let order = rows.names().iter().map(|name| format!("{name} NULLS FIRST")).join(", ");
+                let firsts =
+                    format!("DISTINCT ON ({}) * FROM ({}) z ORDER BY {order}", rows.names()[0], self.query(rows));
+                format!("SELECT * FROM (SELECT {firsts}) y")
+            }
             Query::Ordered(rows, key) => format!("{} ORDER BY {}", self.query(rows), self.expr(key)),
         }
     }
@@ -89,6 +95,19 @@ impl Dialect {
             Expr::Scalar(query) => format!("({})", self.query(query)),
             Expr::Exists(query) => format!("(EXISTS ({}))", self.query(query)),
             Expr::Quantified(a, op, query) => format!("({} {op} ({}))", text(a), self.query(query)),
+            Expr::RowIn(values, query) if self == Self::DuckDb => {
+                let same = format!("(z.z0 = {} AND z.z1 = {})", text(&values[0]), text(&values[1]));
+                format!("(true IN (SELECT {same} FROM ({}) z(z0, z1)))", self.query(query))
+            }
+            Expr::RowIn(values, query) => format!("(({}) IN ({}))", self.list(&values[..], ", "), self.query(query)),
+            Expr::Among(all) if self == Self::DuckDb => {
+                format!("list_contains([{}], {})", self.list(&all[1..], ", "), text(&all[0]))
+            }
+            // DataFusion makes an IN list of an array that is written out.
+            Expr::Among(all) => {
+                format!("({} = ANY(array_append([{}], {})))", text(&all[0]), text(&all[1]), text(&all[2]))
+            }
+            Expr::Unnest(both) => format!("unnest([{}])", self.list(&both[..], ", ")),
             Expr::Aggregate(call, filter) => self.aggregate(call, filter.iter().map(|filter| text(filter)).collect()),
             Expr::Key(key, _) => text(key),
             Expr::Foreign(form, args) => form.split('$').map(str::to_owned).interleave(args.iter().map(text)).collect(),

@@ -44,6 +44,12 @@ pub enum Expr {
     Exists(Box<Query>),
     /// `IN`, `NOT IN`, or a comparison with `ANY` or `ALL`.
     Quantified(Box<Expr>, &'static str, Box<Query>),
+    /// `(a, b) IN (…)`
+    RowIn(Box<[Expr; 2]>, Box<Query>),
+    /// Whether the first is `= ANY` of an array of the other two, and never NULL unless it is itself.
+    Among(Box<[Expr; 3]>),
+    /// An array of two, as the first item of a `SELECT` without groups. Each row is given once with either.
+    Unnest(Box<[Expr; 2]>),
     /// With its `FILTER`.
     Aggregate(Box<Aggregate>, Option<Box<Expr>>),
     /// A key of the `GROUP BY`, and its position there.
@@ -116,6 +122,8 @@ pub enum Query {
         offset: usize,
         limit: usize,
     },
+    /// `DISTINCT ON` the first column, in the order of all columns.
+    Firsts(Box<Query>),
     /// An order that does not show in the result, since rows are compared as a multiset.
     Ordered(Box<Query>, Expr),
 }
@@ -129,7 +137,9 @@ impl Query {
     pub fn names(&self) -> Vec<Name> {
         match self {
             Self::Select(select) => select.items.iter().map(|(_, name)| *name).collect(),
-            Self::Set(rows, ..) | Self::Limit { rows, .. } | Self::Ordered(rows, _) => rows.names(),
+            Self::Set(rows, ..) | Self::Limit { rows, .. } | Self::Firsts(rows) | Self::Ordered(rows, _) => {
+                rows.names()
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Plans and expressions, built exactly as given: `LogicalPlanBuilder` resolves names and adds group keys.
+//! The plans and expressions that take the place of subqueries.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -6,10 +6,10 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, JoinConstraint, NullEquality, Result};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{
-    Aggregate, Expr, Filter, Join, JoinType, LogicalPlan, Operator, Projection, Subquery, binary_expr, lit,
-};
+use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, Operator, Subquery, binary_expr, lit};
 use itertools::Itertools;
+
+pub use crate::logical::{columns_of, filter, group, project};
 
 /// Names that no other column or table has.
 #[derive(Default)]
@@ -44,10 +44,6 @@ pub fn outer_columns(plan: &LogicalPlan) -> Vec<Column> {
     plan.all_out_ref_exprs().into_iter().filter_map(column).unique().collect()
 }
 
-pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
-    plan.schema().columns().into_iter().map(Expr::Column).collect()
-}
-
 /// Replaces the parts of `expr` for which `replacement` has one.
 pub fn substitute(expr: Expr, mut replacement: impl FnMut(&Expr) -> Option<Expr>) -> Result<Expr> {
     expr.transform_up(|expr| Ok(replacement(&expr).map_or(Transformed::no(expr), Transformed::yes))).data()
@@ -62,21 +58,6 @@ pub fn on_as_filter(join: &Join) -> impl Iterator<Item = Expr> {
     let equal = if join.null_equality == NullEquality::NullEqualsNull { same } else { Expr::eq };
     let keys = join.on.iter().cloned().map(move |(left, right)| equal(left, right));
     keys.chain(join.filter.clone().into_iter().flat_map(split_conjunction_owned))
-}
-
-pub fn project(input: LogicalPlan, columns: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
-    Projection::try_new(columns.into_iter().collect(), Arc::new(input)).map(LogicalPlan::Projection)
-}
-
-pub fn filter(input: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
-    match conjunction(conditions.into_iter().filter(|condition| *condition != lit(true))) {
-        Some(condition) => Filter::try_new(condition, Arc::new(input)).map(LogicalPlan::Filter),
-        None => Ok(input),
-    }
-}
-
-pub fn group(input: LogicalPlan, keys: impl IntoIterator<Item = Expr>, calls: Vec<Expr>) -> Result<LogicalPlan> {
-    Aggregate::try_new(Arc::new(input), keys.into_iter().unique().collect(), calls).map(LogicalPlan::Aggregate)
 }
 
 pub fn join(left: LogicalPlan, kind: JoinType, right: LogicalPlan, on: Vec<Expr>) -> Result<LogicalPlan> {

@@ -21,15 +21,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use datafusion::common::{Column, Result};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
-use datafusion::sql::parser::{CopyToSource, Statement};
+use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{OrderBy, Query, Select, SetExpr, Spanned, TableFactor, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::tokenizer::Span;
 
 use self::select::{Resolver, drop_using, needs_resolving};
+use super::rows_in::RowsIn;
 
 /// Spells out the shared columns of `RIGHT` and `FULL` joins with `USING` or `NATURAL`, which DataFusion takes from the
-/// left table. Other statements come back as they are.
+/// left table, and `(a, b) IN (SELECT …)`, which it refuses. Other statements come back as they are.
 ///
 /// DataFusion lets no extension see a whole statement, so call this between parsing and planning:
 ///
@@ -46,6 +47,7 @@ use self::select::{Resolver, drop_using, needs_resolving};
 /// # }
 /// ```
 pub async fn resolve_shared_columns(state: &SessionState, mut statement: Statement) -> Statement {
+    walk(&mut statement, &mut RowsIn);
     if !each_select(&mut statement, |_, _| true) {
         return statement;
     }
@@ -72,16 +74,17 @@ pub async fn resolve_shared_columns(state: &SessionState, mut statement: Stateme
 /// Visits the `SELECT`s that have such a join, with their `ORDER BY`. Returns whether `visit` gave true for any.
 fn each_select(statement: &mut Statement, visit: impl FnMut(&mut Select, Option<&mut OrderBy>) -> bool) -> bool {
     let mut selects = Selects { visit, any: false };
-    let _complete = match statement {
-        Statement::Statement(statement) => statement.visit(&mut selects),
-        Statement::Explain(explain) => return each_select(&mut explain.statement, selects.visit),
-        Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => query.visit(&mut selects),
-            CopyToSource::Relation(_) => return false,
-        },
-        _ => return false,
-    };
+    walk(statement, &mut selects);
     selects.any
+}
+
+fn walk(statement: &mut Statement, visitor: &mut impl VisitorMut) {
+    match statement {
+        Statement::Statement(statement) => _ = statement.visit(visitor),
+        Statement::Explain(explain) => walk(&mut explain.statement, visitor),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => _ = query.visit(visitor),
+        _ => {}
+    }
 }
 
 struct Selects<F> {

@@ -115,6 +115,24 @@ impl Generator<'_> {
         })
     }
 
+    /// Several ways for two rows to match.
+    pub(super) fn alternatives(&mut self, left: &Atoms, right: &Atoms) -> Expr {
+        let (left, right) = if self.one_in(2) { (right, left) } else { (left, right) };
+        if self.one_in(4) {
+            return Expr::Among([left, right, right].map(|atoms| self.one_of(atoms, Type::Integer)).into());
+        }
+        let of = |atoms: &Atoms| Scope { own: atoms.to_vec(), ..Scope::default() };
+        let alternative = |own: &mut Self| match own.weighted(&[5, 2, 2, 1, 1]) {
+            0 => own.equality(left, right),
+            1 => Expr::IsNull(own.one_of(left, Type::Integer).into()),
+            2 => binary(own.equality(left, right), "AND", own.condition(&of(left))),
+            3 => binary(own.equality(left, right), "AND", own.equality(left, right)),
+            _ => own.comparison(left, right),
+        };
+        let first = binary(self.equality(left, right), "OR", self.part(alternative));
+        self.some(2, 5, alternative).into_iter().fold(first, |all, next| binary(all, "OR", next))
+    }
+
     pub(super) fn comparison(&mut self, left: &Atoms, right: &Atoms) -> Expr {
         self.part(|own| {
             let (kind, op) = (own.common_kind(left, right), own.pick(&COMPARISONS));
@@ -168,7 +186,7 @@ impl Generator<'_> {
 
     /// EXISTS, IN or a comparison with a subquery, alone or inside another condition.
     pub(super) fn test_of_subquery(&mut self, scope: &Scope) -> Expr {
-        let (kind, form) = (self.common_kind(&scope.own, &scope.own), self.weighted(&[3, 2, 5, 3]));
+        let (kind, form) = (self.common_kind(&scope.own, &scope.own), self.weighted(&[3, 2, 5, 3, 1]));
         if self.is_foreign {
             return self.condition(scope);
         }
@@ -179,6 +197,16 @@ impl Generator<'_> {
                 0 => Expr::Exists(rows(own)),
                 1 => Expr::Not(Expr::Exists(rows(own)).into()),
                 2 => Expr::Quantified(own.expr(scope, kind).into(), own.pick(&QUANTIFIED), rows(own)),
+                4 => {
+                    let values = [(); 2].map(|()| own.one_of(&scope.own, Type::Integer));
+                    let is_aggregate = |value: &Expr| !matches!(value, Expr::Column(..));
+                    let rows = own.nested(|own| own.query(&['a', 'b'], &outer, &[6, 2, 1]));
+                    if values.iter().any(is_aggregate) {
+                        Expr::Exists(rows.into())
+                    } else {
+                        Expr::RowIn(values.into(), rows.into())
+                    }
+                }
                 _ => binary(own.scalar(scope, kind), own.pick(&COMPARISONS), own.expr(scope, kind)),
             }
         });

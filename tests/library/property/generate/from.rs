@@ -117,7 +117,7 @@ impl Generator<'_> {
     fn join_to(&mut self, left: Joined, outer: &[(Expr, Type)]) -> Joined {
         let right = self.part(|own| own.right_side(&left, outer));
         let is_lateral = matches!(right.from, From::Lateral(..));
-        let kind = match ["INNER", "LEFT", "RIGHT", "FULL", "CROSS"][self.weighted(&[8, 7, 3, 2, 1])] {
+        let kind = match ["INNER", "LEFT", "RIGHT", "FULL", "CROSS"][self.weighted(&[8, 7, 3, 3, 1])] {
             "RIGHT" | "FULL" if is_lateral => "CROSS",
             kind => kind,
         };
@@ -137,6 +137,7 @@ impl Generator<'_> {
                 let both = Scope { own: [&ours[..], theirs].concat(), outer, tables: vec![] };
                 let mut on = Vec::from_iter(self.part(|own| match own.one_in(if is_lateral { 2 } else { 10 }) {
                     true => (!is_lateral).then(|| own.comparison(ours, theirs)),
+                    false if own.one_in(6) => Some(own.alternatives(ours, theirs)),
                     false => Some(own.equality(ours, theirs)),
                 }));
                 on.extend(self.maybe(8, |own| own.equality(ours, theirs)));
@@ -154,6 +155,14 @@ impl Generator<'_> {
 }
 
 fn join(mut left: Joined, kind: &'static str, right: Joined, on: On) -> Joined {
+    if let ("FULL", On::Conditions(on)) = (kind, &on)
+        && let Some(Expr::Binary(a, "=", b)) = on.first()
+        && let Some(&(_, kind)) = left.scope.own.iter().find(|own| own.0 == **a)
+        && matches!(**b, Expr::Column(..))
+    {
+        let either = (Expr::Coalesce([Expr::clone(a), Expr::clone(b)].into()), kind);
+        left.scope.own.extend([either.clone(), either]);
+    }
     left.scope.own.extend(right.scope.own);
     left.scope.tables.extend(right.scope.tables);
     left.visible.extend(right.visible);

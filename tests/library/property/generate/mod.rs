@@ -137,8 +137,23 @@ impl<'a> Generator<'a> {
     fn derived(&mut self, outer: &[(Expr, Type)]) -> Query {
         self.nested(|own| {
             let names = COLUMNS.into_iter().filter(|&name| name == 'a' || own.mostly(3)).collect_vec();
-            own.query(&names, outer, &[5, 2, 1])
+            match own.weighted(&[10, 1, 1]) {
+                1 if outer.is_empty() => Query::Firsts(own.select(&names, outer, Shape::Rows).0.into()),
+                2 if outer.is_empty() => own.unnested(&names),
+                _ => own.query(&names, outer, &[5, 2, 1]),
+            }
         })
+    }
+
+    fn unnested(&mut self, names: &[Name]) -> Query {
+        let (mut query, scope) = self.select(names, &[], Shape::Rows);
+        let (first, second) = (self.below(scope.own.len().max(1)), self.atom(&scope, Type::Integer));
+        // Mostly both are of one table.
+        let beside = scope.own.iter().skip(first).filter(|own| own.1 == Type::Integer).map(|own| own.0.clone());
+        if let (Query::Select(select), Some(both)) = (&mut query, beside.chain([second]).next_array()) {
+            select.items[0].0 = Expr::Unnest(both.into());
+        }
+        query
     }
 
     /// `shapes` has a weight for each [`Shape`].
@@ -170,7 +185,10 @@ impl<'a> Generator<'a> {
     fn select(&mut self, names: &[Name], outer: &[(Expr, Type)], shape: Shape) -> (Query, Scope) {
         let (from, scope, mut conditions) = self.part(|own| own.from(outer));
         if !outer.is_empty() {
-            conditions.extend(self.part(|own| own.mostly(6).then(|| own.equality(&scope.own, outer))));
+            let link = |own: &mut Self| {
+                if own.one_in(8) { own.alternatives(&scope.own, outer) } else { own.equality(&scope.own, outer) }
+            };
+            conditions.extend(self.part(|own| own.mostly(6).then(|| link(own))));
             conditions.extend(self.maybe(6, |own| own.equality(&scope.own, outer)));
             conditions.extend(self.maybe(5, |own| own.comparison(&scope.own, outer)));
         }

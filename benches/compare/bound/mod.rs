@@ -1,0 +1,7 @@
+//! The tables and statements of the suite `bound`.
+
+mod statements;
+mod tables;
+
+pub use statements::{SHAPES, generated};
+pub use tables::{Storage, register};

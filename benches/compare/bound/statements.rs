@@ -1,0 +1,100 @@
+//! Everyday statements over those tables, most of which the extension cannot make faster.
+
+use fastrand::Rng;
+use itertools::Itertools;
+
+/// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, and a search in text across a self-join.
+pub const SHAPES: [(&str, &str); 4] = [
+    (
+        "split_tickets",
+        "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
+         FROM sales s JOIN buyers b ON b.id = s.buyer JOIN shops p ON p.id = s.shop
+         WHERE b.level < 5 AND p.level < 50
+           AND EXISTS (SELECT 1 FROM sales o WHERE o.ticket = s.ticket AND o.depot <> s.depot)
+           AND NOT EXISTS (SELECT 1 FROM tickets t WHERE t.id = s.ticket AND t.level < 10)",
+    ),
+    (
+        "active_buyers",
+        "SELECT w.kind, b.kind, b.level, COUNT(*), MIN(b.level), MAX(w.level), AVG(b.id)
+         FROM buyers b JOIN towns w ON w.id = b.town
+         WHERE EXISTS (SELECT 1 FROM sales s JOIN tickets t ON t.id = s.ticket WHERE s.buyer = b.id AND t.level < 20)
+           AND (EXISTS (SELECT 1 FROM sales s JOIN items i ON i.id = s.item WHERE s.buyer = b.id AND i.level < 5)
+             OR EXISTS (SELECT 1 FROM cards c JOIN towns x ON x.id = c.level WHERE c.id = b.id))
+         GROUP BY 1, 2, 3 ORDER BY 1, 2, 3 LIMIT 100",
+    ),
+    (
+        "mixed_tickets",
+        "SELECT COUNT(DISTINCT s.ticket), SUM(s.price) FROM sales s JOIN items i ON i.id = s.item
+         WHERE i.kind = 'kind 3' AND s.units < 5
+           AND EXISTS (SELECT 1 FROM sales o WHERE o.ticket = s.ticket AND o.shop <> s.shop)",
+    ),
+    (
+        "text_across_rows",
+        "SELECT COUNT(DISTINCT a.ticket) FROM sales a JOIN sales b ON a.ticket = b.ticket
+         WHERE (a.units = 1 AND b.units = 2 AND concat(a.remark, ' ', b.remark) LIKE '%7 a%')
+            OR (a.units IN (5, 6) AND a.remark LIKE '%77%')",
+    ),
+];
+
+/// Each table that sales refer to, and its key among them.
+const JOINED: [(&str, &str); 5] =
+    [("buyers", "buyer"), ("items", "item"), ("shops", "shop"), ("tickets", "ticket"), ("cards", "buyer")];
+const COLUMNS: [&str; 7] = ["s.buyer", "s.item", "s.shop", "s.depot", "s.units", "s.remark", "s.ticket"];
+const FILTERS: [&str; 4] = ["s.units < 25", "s.units = 7", "s.remark LIKE '%12%'", "s.id < 1000"];
+
+fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
+    options[rng.usize(..options.len())]
+}
+
+pub fn generated(seed: u64) -> String {
+    let rng = &mut Rng::with_seed(seed);
+    let (mut from, mut conditions, mut columns) = ("sales s".to_owned(), vec![], COLUMNS.map(String::from).to_vec());
+    let joins = pick(rng, &[0, 1, 1, 1, 1, 1, 2, 2, 2, 3]);
+    for (table, key) in rng.choose_multiple(JOINED, joins) {
+        let on = format!("{table}.id = s.{key}");
+        let filter = format!("{table}.level < {}", pick(rng, &[2, 50, 90]));
+        match pick(rng, &["", "", "", "", "", "LEFT", "LEFT", "FULL", "EXISTS", "NOT EXISTS"]) {
+            test if test.ends_with("EXISTS") => {
+                conditions.push(format!("{test} (SELECT 1 FROM {table} WHERE {on} AND {filter})"))
+            }
+            kind => {
+                from += &format!(" {kind} JOIN {table} ON {on}");
+                conditions.extend((kind.is_empty() && rng.bool()).then_some(filter));
+                conditions.extend((kind.is_empty() && rng.u8(..8) == 0).then(|| format!("s.units < {table}.level")));
+                columns.extend(["level", "kind", "level", "kind"].map(|column| format!("{table}.{column}")));
+            }
+        }
+    }
+    conditions.extend((rng.u8(..3) == 0).then(|| pick(rng, &FILTERS).to_owned()));
+    let rows = format!("{from} WHERE {}", conditions.iter().map(String::as_str).pad_using(1, |_| "true").join(" AND "));
+
+    let some = |rng: &mut Rng, count| rng.choose_multiple(&columns, count).into_iter().unique().cloned().collect_vec();
+    let count = pick(rng, &[1, 2, 2, 3]);
+    let listed = some(rng, count).iter().enumerate().map(|(n, column)| format!("{column} AS c{n}")).join(", ");
+    match rng.u8(..12) {
+        0 => return format!("SELECT COUNT(*) FROM (SELECT DISTINCT {listed} FROM {rows} LIMIT 10)"),
+        1 => return format!("SELECT COUNT(*) FROM (SELECT DISTINCT {listed} FROM {rows})"),
+        2 => return format!("SELECT DISTINCT {listed} FROM {rows}"),
+        _ => {}
+    }
+    let (keys, calls) = (pick(rng, &[0, 0, 1, 1, 2]), pick(rng, &[1, 1, 2, 3]));
+    let keys = some(rng, keys);
+    let call = |position| {
+        let call = pick(
+            rng,
+            &[
+                "COUNT(*)",
+                "COUNT(*)",
+                "COUNT(DISTINCT $)",
+                "COUNT(DISTINCT $)",
+                "SUM(s.units)",
+                "AVG(s.price)",
+                "MAX($)",
+            ],
+        );
+        format!("{} AS a{position}", call.replace('$', &some(rng, 1)[0]))
+    };
+    let items = keys.iter().cloned().chain((0..calls).map(call)).join(", ");
+    let grouping = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", keys.join(", ")) };
+    format!("SELECT {items} FROM {rows}{grouping}")
+}

@@ -1,0 +1,80 @@
+//! A shop's sales, and tables that they refer to by keys of every kind: serial, scattered, text, and not unique.
+
+use std::fs;
+
+use datafusion::common::internal_err;
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::{CsvReadOptions, ParquetReadOptions, SessionContext};
+
+use crate::paths;
+
+/// Part of each directory's name. Raise it with any change to the tables.
+const VERSION: u32 = 1;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Storage {
+    Parquet,
+    Csv,
+    Memory,
+}
+
+impl Storage {
+    pub const ALL: [Self; 3] = [Self::Parquet, Self::Csv, Self::Memory];
+}
+
+/// A number below `end` that looks random in `value`.
+fn draw(salt: usize, end: usize) -> String {
+    let prime = 2_147_483_647;
+    format!("((value + {salt}) * 48271 % {prime} * ((value + 7) * 69621 % {prime}) % {prime} % {end})")
+}
+
+fn tables(sales: usize) -> [(&'static str, String); 7] {
+    let (buyers, items, shops, orders) = (sales / 10, sales / 20, sales / 100, sales / 4);
+    let scatter = |id: &str| format!("({id} * 2654435761 % 1099511627689)");
+    let columns = [
+        "value AS id, value / 4 AS ticket".to_owned(),
+        format!("{} AS buyer, {} AS item", draw(11, buyers), scatter(&draw(977, items))),
+        format!("'shop ' || {} AS shop, {} AS depot", draw(5_003, shops), draw(70_001, 5)),
+        format!("{} AS units, {} / 100.0 AS price", draw(130_003, 50), draw(170_003, 100_000)),
+        format!("'a remark on ' || {} AS remark", draw(190_027, sales / 5)),
+    ];
+    let traits = |salt| format!("{} AS level, 'kind ' || {} AS kind", draw(salt, 100), draw(salt + 333, 20));
+    [
+        ("sales", format!("{} FROM range({sales})", columns.join(", "))),
+        ("buyers", format!("value AS id, {}, {} AS town FROM range({buyers})", traits(1), draw(55, 50))),
+        ("items", format!("{} AS id, {} FROM range({items})", scatter("value"), traits(2))),
+        ("shops", format!("'shop ' || value AS id, {} FROM range({shops})", traits(3))),
+        ("tickets", format!("value AS id, {} FROM range({orders})", traits(4))),
+        ("cards", format!("{} AS id, {} FROM range({})", draw(9, buyers), traits(5), 2 * buyers)),
+        ("towns", format!("value AS id, {} FROM range(50)", traits(6))),
+    ]
+    .map(|(name, rows)| (name, format!("SELECT {rows}")))
+}
+
+/// Gives all `sessions` the same tables, with this many sales.
+pub async fn register(sessions: [&SessionContext; 2], sales: usize, storage: Storage) -> Result<()> {
+    let directory = paths::directory().join(format!("data/shop-{sales}-v{VERSION}"));
+    fs::create_dir_all(&directory)?;
+    for (name, rows) in tables(sales) {
+        let extension = if matches!(storage, Storage::Csv) { "csv" } else { "parquet" };
+        let path = directory.join(name).with_extension(extension);
+        if !path.exists() {
+            let partial = directory.join("partial").with_extension(extension);
+            sessions[1].sql(&format!("COPY ({rows}) TO '{}'", partial.display())).await?.collect().await?;
+            fs::rename(partial, &path)?;
+        }
+        let path = path.to_string_lossy();
+        let table = match storage {
+            Storage::Parquet => sessions[1].read_parquet(path.as_ref(), ParquetReadOptions::default()).await?,
+            Storage::Csv => sessions[1].read_csv(path.as_ref(), CsvReadOptions::default()).await?,
+            Storage::Memory => sessions[1].read_parquet(path.as_ref(), Default::default()).await?.cache().await?,
+        };
+        let LogicalPlan::TableScan(scan) = table.logical_plan() else { return internal_err!("{name} is not a table") };
+        for ctx in sessions {
+            ctx.register_table(name, source_as_provider(&scan.source)?)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! Gives the stock plan rows that a count has loaded.
+//!
+//! They go by the statistics of the input that they came from, so that DataFusion joins them in the way that it would
+//! have anyway. True sizes for some tables, beside its guesses for the others, can lead it to a worse plan.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
+};
+use itertools::Itertools;
+use sharpcq_core::query::ColumnId;
+
+use super::weigh::Kept;
+
+#[derive(Debug)]
+pub struct ReplayExec {
+    batches: Vec<RecordBatch>,
+    statistics: Arc<Statistics>,
+    properties: Arc<PlanProperties>,
+}
+
+impl ReplayExec {
+    /// The columns `columns` of `kept`, which must fit `schema`.
+    pub fn new(kept: &Kept, columns: &[ColumnId], schema: &SchemaRef, partitions: usize) -> Result<Self> {
+        let project = |batch: &RecordBatch| {
+            let arrays = columns.iter().map(|column| Arc::clone(batch.column(column.0))).collect();
+            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+            RecordBatch::try_new_with_options(Arc::clone(schema), arrays, &options)
+        };
+        let batches: Vec<_> = kept.batches.iter().map(project).try_collect()?;
+        let rows = Precision::Exact(batches.iter().map(RecordBatch::num_rows).sum());
+        let column_statistics = columns.iter().map(|own| kept.statistics.column_statistics[own.0].clone()).collect();
+        let mut statistics = Statistics { column_statistics, ..Statistics::clone(&kept.statistics) };
+        if statistics.num_rows != rows {
+            statistics = statistics.to_inexact();
+        }
+        if statistics.num_rows == Precision::Absent {
+            statistics.num_rows = rows;
+        }
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(schema)),
+            Partitioning::UnknownPartitioning(partitions.min(batches.len()).max(1)),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Ok(Self { batches, statistics: Arc::new(statistics), properties: Arc::new(properties) })
+    }
+}
+
+impl DisplayAs for ReplayExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}: rows={}", self.name(), self.batches.iter().map(RecordBatch::num_rows).sum::<usize>())
+    }
+}
+
+impl ExecutionPlan for ReplayExec {
+    fn name(&self) -> &str {
+        "SharpReplayExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let own = self.batches.iter().skip(partition).step_by(self.properties.partitioning.partition_count());
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            futures::stream::iter(own.cloned().map(Ok).collect_vec()),
+        )))
+    }
+
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let unknown = || Arc::new(Statistics::new_unknown(&self.schema()));
+        Ok(if args.partition().is_none() { Arc::clone(&self.statistics) } else { unknown() })
+    }
+}

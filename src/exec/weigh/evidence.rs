@@ -1,0 +1,94 @@
+//! What is known of the inputs: measured where they are loaded, and otherwise by their statistics.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::Statistics;
+use sharpcq_core::query::{ColumnId, SourceId};
+
+use super::sample::Sample;
+use crate::exec::load::Loaded;
+use crate::usual::Usual;
+
+/// Serial ids, some of them unused or filtered out, have a range of up to this many times their number.
+const SERIAL_RANGE: f64 = 25.0;
+
+/// The stock plan that a count is up against, and what was known of each source when it was planned.
+#[derive(Debug)]
+pub struct Contest {
+    pub usual: Usual,
+    pub schemas: Vec<SchemaRef>,
+    pub statistics: Vec<Arc<Statistics>>,
+    pub rows: Vec<Option<usize>>,
+    pub batch_size: usize,
+}
+
+/// Some columns of a source.
+pub type Columns = (SourceId, Vec<ColumnId>);
+
+pub struct Evidence<'a> {
+    pub contest: &'a Contest,
+    loaded: &'a [Option<Loaded>],
+    samples: RefCell<BTreeMap<Columns, Option<Rc<Sample>>>>,
+}
+
+impl<'a> Evidence<'a> {
+    pub fn new(contest: &'a Contest, loaded: &'a [Option<Loaded>]) -> Self {
+        Self { contest, loaded, samples: RefCell::default() }
+    }
+
+    pub fn loaded(&self, source: SourceId) -> Option<&Loaded> {
+        self.loaded.get(source.0)?.as_ref()
+    }
+
+    /// A source of unknown size is taken to be far larger than the others.
+    pub fn rows(&self, source: SourceId) -> f64 {
+        let others = || 10 * self.loaded.iter().flatten().map(|part| part.rows).max().unwrap_or(100_000);
+        self.loaded(source).map(|part| part.rows).or(self.contest.rows[source]).unwrap_or_else(others).max(1) as f64
+    }
+
+    pub fn data_type(&self, source: SourceId, column: ColumnId) -> &DataType {
+        self.contest.schemas[source].field(column.0).data_type()
+    }
+
+    /// The number of integers from the least value of a column to the greatest.
+    pub fn span(&self, source: SourceId, column: ColumnId) -> Option<f64> {
+        if let Some(part) = self.loaded(source) {
+            return Some(part.columns[column.0].range.map_or(0.0, |(first, last)| last.abs_diff(first) as f64) + 1.0);
+        }
+        let own = self.contest.statistics[source].column_statistics.get(column.0)?;
+        Some(own.max_value.get_value()?.distance(own.min_value.get_value()?)? as f64 + 1.0)
+    }
+
+    fn sample(&self, columns: &Columns) -> Option<Rc<Sample>> {
+        let mut samples = self.samples.borrow_mut();
+        let (part, seed) = (self.loaded(columns.0)?, samples.len());
+        samples.entry(columns.clone()).or_insert_with(|| Sample::new(part, &columns.1, seed).ok().map(Rc::new)).clone()
+    }
+
+    /// The rows that have the values of a row, on average over the rows.
+    pub fn repeats(&self, columns: &Columns) -> f64 {
+        self.sample(columns).map_or(1.0, |sample| sample.repeats())
+    }
+
+    /// The size of the join on these columns. Each row of a source that is not loaded is taken to have a match.
+    pub fn matches(&self, left: &Columns, right: &Columns) -> f64 {
+        let rows = (self.rows(left.0), self.rows(right.0));
+        match (self.sample(left), self.sample(right)) {
+            (Some(a), Some(b)) if left != right => a.matches(&b),
+            (Some(a), _) => a.repeats() * rows.1,
+            (_, Some(b)) => b.repeats() * rows.0,
+            (None, None) => {
+                // A wide range can hide any number of duplicates.
+                let values = |(source, columns): &Columns| {
+                    let values = columns.iter().map(|&column| self.span(*source, column)).product::<Option<f64>>()?;
+                    (values <= SERIAL_RANGE * self.rows(*source)).then_some(values)
+                };
+                rows.0 * rows.1 / values(left).into_iter().chain(values(right)).fold(1.0, f64::max)
+            }
+        }
+    }
+}

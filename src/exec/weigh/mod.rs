@@ -1,0 +1,53 @@
+//! Weighs the count against the stock plan, by how often the keys of the loaded inputs repeat.
+//!
+//! Where joins multiply no rows, a hash join streams the largest table past the others once, whereas a count holds it,
+//! encodes it, and passes over it for each aggregate. So that table is read last, and only if the count is expected to
+//! win. Otherwise the count gives up, and the stock plan takes over the rows that have been loaded.
+
+mod cost;
+mod evidence;
+mod sample;
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::{DataFusionError, Statistics};
+
+pub use self::cost::{Verdict, weigh};
+pub use self::evidence::Contest;
+
+/// What a count that gives up leaves to the stock plan. It travels as an error, through whatever lies between them.
+#[derive(Clone)]
+pub struct Handover {
+    pub verdict: Verdict,
+    /// For each source, its rows if the stock plan can use them.
+    pub loaded: Vec<Option<Kept>>,
+}
+
+#[derive(Clone)]
+pub struct Kept {
+    pub batches: Vec<RecordBatch>,
+    /// Those of the input, before it was read.
+    pub statistics: Arc<Statistics>,
+}
+
+impl Handover {
+    pub fn of(error: &DataFusionError) -> Option<&Self> {
+        if let DataFusionError::External(own) = error.find_root() { own.downcast_ref() } else { None }
+    }
+}
+
+impl fmt::Display for Handover {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.verdict.fmt(f)
+    }
+}
+
+impl fmt::Debug for Handover {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Handover").field("verdict", &self.verdict).finish_non_exhaustive()
+    }
+}
+
+impl std::error::Error for Handover {}

@@ -1,0 +1,76 @@
+//! How often values repeat, from the collisions in a sample. Some √n rows are enough to tell, as with birthdays.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use datafusion::arrow::array::Array;
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::interleave;
+use datafusion::common::Result;
+use datafusion::common::hash_utils::create_hashes;
+use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
+use itertools::{EitherOrBoth, Itertools};
+use sharpcq_core::query::ColumnId;
+
+use crate::exec::load::Loaded;
+
+/// A sample has this many times the root of the rows. If each value occurs twice, it then has about 12 pairs.
+const SIZE: f64 = 5.0;
+
+pub struct Sample {
+    /// Of the rows without a NULL, in ascending order.
+    hashes: Vec<u64>,
+    /// The rows that each one stands for.
+    scale: f64,
+}
+
+impl Sample {
+    /// Samples with different seeds are independent.
+    pub fn new(part: &Loaded, columns: &[ColumnId], seed: usize) -> Result<Self> {
+        let rows: usize = part.batches.iter().sum();
+        let size = (SIZE * (rows as f64).sqrt()) as usize;
+        let random = |draw: usize| BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, draw)) as usize % rows;
+        let positions = if 2 * size < rows {
+            (0..size).map(random).sorted_unstable().dedup().collect()
+        } else {
+            (0..rows).collect_vec()
+        };
+        if positions.is_empty() {
+            return Ok(Self { hashes: vec![], scale: 1.0 });
+        }
+        let (mut batch, mut start) = (0, 0);
+        let locate = |position: usize| {
+            while position >= start + part.batches[batch] {
+                (batch, start) = (batch + 1, start + part.batches[batch]);
+            }
+            (batch, position - start)
+        };
+        let places = positions.into_iter().map(locate).collect_vec();
+        let gather =
+            |own: &ColumnId| interleave(&part.columns[own.0].arrays.iter().map(AsRef::as_ref).collect_vec(), &places);
+        let values: Vec<_> = columns.iter().map(gather).try_collect()?;
+
+        let mut hashes = vec![0; places.len()];
+        create_hashes(&values, REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
+        let nulls = values.iter().fold(None, |all, own| NullBuffer::union(all.as_ref(), own.logical_nulls().as_ref()));
+        let mut present = nulls.iter().flatten();
+        hashes.retain(|_| present.next().unwrap_or(true));
+        hashes.sort_unstable();
+        Ok(Self { hashes, scale: part.rows as f64 / places.len() as f64 })
+    }
+
+    /// The rows that have the values of a row, on average over the rows.
+    pub fn repeats(&self) -> f64 {
+        let pairs: usize = self.runs().map(|run| run.len() * (run.len() - 1)).sum();
+        1.0 + pairs as f64 * self.scale / self.hashes.len().max(1) as f64
+    }
+
+    /// The size of the join with the rows of an independent sample.
+    pub fn matches(&self, other: &Self) -> f64 {
+        let common = self.runs().merge_join_by(other.runs(), |a, b| a[0].cmp(&b[0])).filter_map(EitherOrBoth::both);
+        common.map(|(a, b)| a.len() * b.len()).sum::<usize>() as f64 * self.scale * other.scale
+    }
+
+    fn runs(&self) -> impl Iterator<Item = &[u64]> {
+        self.hashes.chunk_by(u64::eq)
+    }
+}

@@ -1,0 +1,55 @@
+//! How large the inputs are, before any is read.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, Statistics};
+use datafusion::datasource::physical_plan::FileScanConfig;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
+use sharpcq_core::query::SourceId;
+
+use crate::usual::{Joined, Usual};
+
+/// What a value takes in a file that has no statistics.
+const BYTES_PER_VALUE: u64 = 8;
+/// An input of this many rows is worth holding back if it is twice the size of any other.
+const LARGE: usize = 50_000;
+/// One of this many keeps all threads busy by itself, so nothing is lost by holding it back in any case.
+const HUGE: usize = 1_000_000;
+
+pub fn statistics(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<Statistics>> {
+    StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new())
+}
+
+/// The rows of `plan` by its statistics, or else by the size of its largest set of files.
+pub fn rows(plan: &Arc<dyn ExecutionPlan>, statistics: &Statistics) -> Option<usize> {
+    statistics.num_rows.get_value().copied().or_else(|| {
+        let mut most = None;
+        let _infallible = plan.apply(|plan| {
+            let scan = plan
+                .downcast_ref::<DataSourceExec>()
+                .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
+            most = most.max(scan.map(|scan| {
+                let files = scan.file_groups.iter().flat_map(|group| group.iter());
+                let width = BYTES_PER_VALUE * scan.file_schema().fields().len().max(1) as u64;
+                (files.map(|file| file.object_meta.size).sum::<u64>() / width) as usize
+            }));
+            Ok(TreeNodeRecursion::Continue)
+        });
+        most
+    })
+}
+
+/// The source that the stock plan would stream, if it is worth deciding before that one is read.
+pub fn streamed(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
+    let size = |source: usize| rows[source].unwrap_or(usize::MAX);
+    let largest = (0..rows.len()).max_by_key(|&source| size(source))?;
+    let others = (0..rows.len()).filter(|&source| source != largest).map(size).max().unwrap_or(0);
+    let is_own = |table: &&Joined| table.source.0 == largest;
+    let is_read_once = usual.branches.iter().all(|chain| chain.tables.iter().filter(is_own).count() <= 1);
+    // Sources of one table and about the same size may share a scan.
+    let is_alone = usual.branches.iter().flat_map(|chain| &chain.tables).filter(is_own).all(|table| table.is_alone);
+    let is_large = (is_alone && size(largest) >= HUGE) || size(largest) >= LARGE.max(others.saturating_mul(2));
+    (is_large && is_read_once).then_some(SourceId(largest))
+}

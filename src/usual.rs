@@ -1,0 +1,67 @@
+//! The stock plan of an aggregate, as far as its cost goes. The count weighs itself against this.
+
+use sharpcq_core::query::{ColumnId, SourceId};
+
+#[derive(Clone, Debug)]
+pub struct Usual {
+    /// The joins of each branch of a `UNION`.
+    pub branches: Vec<Chain>,
+    /// What the aggregate does with each row that they give.
+    pub work: Vec<RowWork>,
+    /// Whether the count hands values to a stock aggregation, and not only totals.
+    pub lists_values: bool,
+    /// Whether a task rests on how the rows of two tables relate, as when the core drops an atom. That need not hold
+    /// once rows have been dropped from one of them.
+    pub relates_tables: bool,
+}
+
+/// Tables that are joined one after another.
+#[derive(Clone, Debug)]
+pub struct Chain {
+    pub tables: Vec<Joined>,
+    /// Whether there are conditions beyond the keys.
+    pub is_filtered: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Joined {
+    pub source: SourceId,
+    pub kind: JoinKind,
+    pub keys: Vec<Key>,
+    /// Whether no other table of the chain has the same base.
+    pub is_alone: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum JoinKind {
+    Inner,
+    Outer,
+    /// A semi, anti or mark join.
+    Test,
+}
+
+/// An equality with an earlier table of the chain.
+#[derive(Clone, Copy, Debug)]
+pub struct Key {
+    pub own: ColumnId,
+    pub table: usize,
+    pub theirs: ColumnId,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum RowWork {
+    /// A value is looked up in a hash table.
+    Hash(Hashed),
+    /// The same, in a table for each group.
+    HashInGroup(Hashed),
+    Accumulate,
+    /// `FIRST_VALUE` and its like.
+    Pick,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Hashed {
+    Fixed,
+    Text,
+    Nested,
+}

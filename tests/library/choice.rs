@@ -1,0 +1,63 @@
+//! The choice between the count and the stock plan, which is made while a statement runs.
+
+use datafusion::prelude::SessionContext;
+
+use crate::support::{rows, run, session, stock_rows, text};
+
+/// 200,000 facts, and kinds whose scattered ids each occur `repeats` times.
+async fn star(repeats: usize) -> SessionContext {
+    let ctx = session();
+    let facts = "value % 2000 * 1000000007 AS k, value % 7 AS x, 'tag ' || (value % 30000) AS tag FROM range(200000)";
+    let kinds = format!("value % 2000 * 1000000007 AS k, value % 9 AS y FROM range({})", 2000 * repeats);
+    run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}; CREATE TABLE kinds AS SELECT {kinds}")).await;
+    ctx
+}
+
+async fn analyzed(ctx: &SessionContext, sql: &str) -> String {
+    assert_eq!(rows(ctx, sql).await.unwrap(), stock_rows(ctx, sql).await, "{sql}");
+    text(ctx, &format!("EXPLAIN ANALYZE {sql}")).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_keys_of_the_small_side_decide() {
+    let sql = "SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE y > 1 GROUP BY 1";
+    for (repeats, is_stock) in [(1, true), (20, false)] {
+        let ctx = star(repeats).await;
+        let plan = analyzed(&ctx, sql).await;
+        assert_eq!(plan.contains("the stock plan ran: the joins give about 1.0 rows"), is_stock, "{plan}");
+        // What was loaded is not filtered a second time.
+        assert_eq!(plan.matches("FilterExec").count(), 1, "{plan}");
+        let strategy = text(&ctx, &format!("SELECT DISTINCT strategy = 'stock' FROM sharpcq_explain('{sql}')")).await;
+        assert_eq!(strategy, is_stock.to_string());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limit_stops_the_stock_plan_early_unless_there_are_too_few_rows() {
+    let ctx = star(20).await;
+    for (column, is_stock) in [("tag", true), ("x", false)] {
+        let sql =
+            format!("SELECT COUNT(*) FROM (SELECT DISTINCT {column}, y > 99 FROM facts JOIN kinds USING (k) LIMIT 10)");
+        let plan = analyzed(&ctx, &sql).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+        assert_eq!(plan.contains("passes="), !is_stock, "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_the_sample_misses_brings_the_count_back() {
+    let ctx = session();
+    // One id in 60,000 repeats, and every fact has it.
+    run(&ctx, "CREATE TABLE kinds AS SELECT greatest(value, 15) * 1000000007 AS k, value % 9 AS y FROM range(60000)")
+        .await;
+    run(&ctx, "CREATE TABLE facts AS SELECT 15 * 1000000007 AS k, 'tag ' || (value % 30) AS tag FROM range(200000)")
+        .await;
+    let plan = analyzed(&ctx, "SELECT y, MAX(tag), COUNT(*) FROM facts JOIN kinds USING (k) GROUP BY 1").await;
+    assert!(plan.contains("the count ran again"), "{plan}");
+}
+
+#[tokio::test]
+async fn a_count_of_tuples_is_not_left_to_datafusion() {
+    let plan = analyzed(&star(1).await, "SELECT MIN(x), COUNT(DISTINCT x, y) FROM facts JOIN kinds USING (k)").await;
+    assert!(!plan.contains("the stock plan ran"), "{plan}");
+}
