@@ -26,7 +26,7 @@ pub use driver::analyze;
 pub use fallback::{FallbackExec, Risks, Standby};
 pub use host::HostExpr;
 pub use job::Job;
-pub use load::{Feed, Selection, side_by_side};
+pub use load::{Feed, Selection, WORTH_WAITING, side_by_side};
 pub use operator::SharpCountExec;
 pub use replay::ReplayExec;
 pub use watch::Watch;

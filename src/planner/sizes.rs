@@ -9,13 +9,12 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
 use sharpcq_core::query::SourceId;
 
+use crate::exec::WORTH_WAITING;
 use crate::usual::{Joined, Usual};
 
 /// What a value takes in a file that has no statistics.
 const BYTES_PER_VALUE: u64 = 8;
-/// An input of this many rows is worth holding back if it is twice the size of any other.
-const LARGE: usize = 50_000;
-/// One of this many keeps all threads busy by itself, so nothing is lost by holding it back in any case.
+/// An input of this many rows keeps all threads busy by itself, so nothing is lost by holding it back in any case.
 const HUGE: usize = 1_000_000;
 
 pub fn statistics(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<Statistics>> {
@@ -50,6 +49,6 @@ pub fn streamed(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
     let is_read_once = usual.branches.iter().all(|chain| chain.tables.iter().filter(is_own).count() <= 1);
     // Sources of one table and about the same size may share a scan.
     let is_alone = usual.branches.iter().flat_map(|chain| &chain.tables).filter(is_own).all(|table| table.is_alone);
-    let is_large = (is_alone && size(largest) >= HUGE) || size(largest) >= LARGE.max(others.saturating_mul(2));
+    let is_large = (is_alone && size(largest) >= HUGE) || size(largest) >= WORTH_WAITING.max(others.saturating_mul(2));
     (is_large && is_read_once).then_some(SourceId(largest))
 }

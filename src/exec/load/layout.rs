@@ -8,7 +8,7 @@ use sharpcq_core::query::{ColumnId, Query, SourceId, TableId, Term, VarId};
 use crate::plan::{CountPlan, Spec};
 
 /// An input with fewer rows is not worth holding back until the keys of the others are known.
-const WORTH_WAITING: usize = 200_000;
+pub const WORTH_WAITING: usize = 200_000;
 /// An input this many times smaller than another may well be empty, and is loaded first to see.
 const TINY: usize = 1000;
 
@@ -80,10 +80,7 @@ impl Pass {
 impl Layout {
     /// The layout of all tasks, which has a part for each source, in their order.
     pub fn whole(spec: &Spec) -> Self {
-        let mut layout =
-            Self { last: spec.last.map(|source| source.0), ..Self::new(spec, &Pass::whole(&spec.plan), &spec.rows) };
-        layout.links.iter_mut().for_each(|link| link.waits |= Some(link.to.0) == layout.last);
-        layout
+        Self { last: spec.last.map(|source| source.0), ..Self::new(spec, &Pass::whole(&spec.plan), &spec.rows) }
     }
 
     pub fn new(spec: &Spec, pass: &Pass, rows: &[Option<usize>]) -> Self {

@@ -15,6 +15,6 @@ pub use holder::Overflow;
 pub(crate) use integers::each;
 pub use integers::{Integers, is_hashed, is_integer, plain_type, reinterpret, restore, widen, widest};
 pub use key_filter::{range_condition, remainders};
-pub use layout::{Layout, Pass, side_by_side, splittable};
+pub use layout::{Layout, Pass, WORTH_WAITING, side_by_side, splittable};
 pub use loaded::{Loaded, RawColumn};
 pub use read::{blocking, load};
