@@ -19,7 +19,7 @@ use datafusion::physical_plan::{
 };
 use futures::{TryStreamExt, stream};
 
-use super::started::{Rows, one_partition, start};
+use super::started::{Started, one_partition, start};
 use super::watch::Watch;
 use super::weigh::{Handover, Kept};
 
@@ -63,7 +63,7 @@ impl ChoiceExec {
         Self { properties: one_partition(count.schema()), count, first, contenders, rows, ran: Arc::default() }
     }
 
-    async fn choose(self, context: Arc<TaskContext>) -> Result<Rows> {
+    async fn choose(self, context: Arc<TaskContext>) -> Result<Started> {
         let (mut loaded, mut expected, mut reason) = (vec![], 0, "its joins multiplied no rows".to_owned());
         if self.first == First::Count {
             let error = match start(Arc::clone(&self.count), &context).await {

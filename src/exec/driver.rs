@@ -28,7 +28,7 @@ use super::job::Job;
 use super::load::{Feed, Layout, Loaded, Overflow, Pass, RawColumn, blocking, load, range_condition, splittable};
 use super::output::Merger;
 use super::tasks::{Outlet, Runner};
-use super::weigh::{Handover, Kept, Verdict, weigh};
+use super::weigh::{Handover, Kept, Loss, weigh};
 use crate::plan::StandIn;
 
 /// The shares into which a pass that does not fit is split.
@@ -50,7 +50,7 @@ pub fn execute(job: Job, task: Arc<TaskContext>) -> SendableRecordBatchStream {
 }
 
 /// Loads the inputs of `job`, and measures the degrees of each task. Also says if the job would give up.
-pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<(Vec<Analysis>, Option<Verdict>)> {
+pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<(Vec<Analysis>, Option<Loss>)> {
     let (alive, _held) = tokio::sync::mpsc::channel::<()>(1);
     let cx = context(&task, Default::default(), move || alive.is_closed());
     let layout = Layout::whole(&job.spec);

@@ -13,10 +13,10 @@ use futures::future::ready;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-pub type Rows = BoxStream<'static, Result<RecordBatch>>;
+pub type Started = BoxStream<'static, Result<RecordBatch>>;
 
 /// All rows of `plan`, or the error that it has before the first.
-pub async fn start(plan: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<Rows> {
+pub async fn start(plan: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<Started> {
     let mut rows = execute_stream(plan, Arc::clone(context))?.try_filter(|batch| ready(batch.num_rows() > 0));
     let Some(first) = rows.try_next().await? else { return Ok(stream::empty().boxed()) };
     Ok(stream::once(ready(Ok(first))).chain(rows).boxed())

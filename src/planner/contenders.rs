@@ -16,7 +16,7 @@ use crate::identity::is_same_plan;
 use crate::recognize::{Recognized, Reuse, Rival, Top, is_distinct};
 
 /// An aggregate as DataFusion would run it.
-pub struct Stock {
+pub struct StockAggregate {
     rewriter: Rewriter,
     aggregate: Aggregate,
     is_stacked: bool,
@@ -32,7 +32,7 @@ pub struct Parts<'a> {
     watch: Option<&'a Arc<Watch>>,
 }
 
-impl Stock {
+impl StockAggregate {
     pub fn new(rewriter: &Rewriter, aggregate: &Aggregate, recognized: &Recognized) -> Self {
         let reuse = if let Rival::Weighed(_, reuse) = &recognized.rival { reuse.clone() } else { vec![] };
         let (is_stacked, top) = (recognized.is_stacked, recognized.top.clone());
@@ -72,7 +72,7 @@ impl Stock {
     }
 }
 
-pub struct InSession(pub Stock, pub SessionState);
+pub struct InSession(pub StockAggregate, pub SessionState);
 
 #[async_trait]
 impl Contenders for InSession {

@@ -16,7 +16,7 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use futures::future::try_join_all;
 
 use super::choice::{Choice, choose};
-use super::contenders::{InSession, Parts, Stock};
+use super::contenders::{InSession, Parts, StockAggregate};
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
@@ -40,8 +40,8 @@ impl CountTable {
         scan_as(name, table, &aggregate.schema)
     }
 
-    fn stock(&self) -> Stock {
-        Stock::new(&self.rewriter, &self.aggregate, &self.recognized)
+    fn stock(&self) -> StockAggregate {
+        StockAggregate::new(&self.rewriter, &self.aggregate, &self.recognized)
     }
 
     /// `plan`, with the stock plan standing by to take over from it, or to go first.

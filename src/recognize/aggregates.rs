@@ -35,7 +35,7 @@ const MAX_TASKS: usize = 512;
 const CORE_BUDGET: usize = 300_000;
 
 /// The tasks of an aggregate, and how to make its result of their rows.
-pub struct Planned {
+pub struct Tasks {
     pub tasks: Vec<Task>,
     pub fields: Vec<Field>,
     pub finish: Finish,
@@ -49,7 +49,7 @@ pub fn plan(
     bodies: &Bodies,
     views: &[StoredView],
     sources: &mut Sources,
-) -> Result<Planned> {
+) -> Result<Tasks> {
     let mut planner = Planner {
         aggregate,
         flattener,
@@ -64,7 +64,7 @@ pub fn plan(
     let (finish, lists_values) = planner.plan()?;
     let Planner { columns, mut tasks, .. } = planner;
     tasks.iter_mut().for_each(|task| task.slots.resize(columns.fields.len(), Slot::Null));
-    Ok(Planned { tasks, fields: columns.fields, finish, lists_values })
+    Ok(Tasks { tasks, fields: columns.fields, finish, lists_values })
 }
 
 /// The keys of each set that a ROLLUP, a CUBE or GROUPING SETS stands for.

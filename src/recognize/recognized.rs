@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan};
 use itertools::Itertools;
 use sharpcq_core::query::Query;
 
-use super::aggregates::{Planned, plan};
+use super::aggregates::{Tasks, plan};
 use super::alternatives::{Bodies, Unions};
 use super::declined::{Result, decline};
 use super::expr::is_movable;
@@ -84,8 +84,7 @@ impl Attempt<'_> {
 
         let mut sources = Sources::default();
         let views = read_views(self.views, flattener, &mut sources, &mut notes);
-        let Planned { tasks, fields, finish, lists_values } =
-            plan(aggregate, flattener, &bodies, &views, &mut sources)?;
+        let Tasks { tasks, fields, finish, lists_values } = plan(aggregate, flattener, &bodies, &views, &mut sources)?;
         let plan = sources.plan(tasks);
         let rival = self.rival(Describer { flattener, sources: &mut sources }, &bodies, &plan, lists_values)?;
         let (inputs, exprs) = sources.finish()?;

@@ -9,7 +9,7 @@ use itertools::Itertools;
 use sharpcq_core::decompose::linear;
 use sharpcq_core::query::{Atom, ColumnId, Condition, Measure, Query, Role, SourceId, VarSet};
 
-use super::evidence::{Columns, Contest, Evidence};
+use super::evidence::{Contest, Evidence, SourceColumns};
 use crate::exec::load::{Loaded, is_hashed, plain_type};
 use crate::plan::Spec;
 use crate::usual::{Chain, Hashed, JoinKind, Joined, RowWork};
@@ -32,14 +32,14 @@ const LIST: f64 = 40.0;
 
 /// The stock plan is expected to be faster.
 #[derive(Clone, Copy, Debug)]
-pub struct Verdict {
+pub struct Loss {
     /// The rows of its largest join.
     pub joined: f64,
     /// Those of its largest table.
     pub read: f64,
 }
 
-impl fmt::Display for Verdict {
+impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let times = self.joined / self.read;
         write!(f, "the joins give about {times:.1} rows for each of the largest table, so there is little to save")
@@ -47,7 +47,7 @@ impl fmt::Display for Verdict {
 }
 
 /// `None` if the count should go on. `loaded` has an entry for each source, or none at all.
-pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Option<Verdict> {
+pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Option<Loss> {
     let _span = tracing::debug_span!("weigh").entered();
     let (evidence, usual) = (&Evidence::new(contest, loaded), &contest.usual);
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
@@ -57,8 +57,7 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Optio
         + listed.sum::<f64>();
 
     let mut stock = PLANNING * (contest.batch_size * tables().count()) as f64;
-    let mut verdict =
-        Verdict { joined: 0.0, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
+    let mut verdict = Loss { joined: 0.0, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
         let mut rows = evidence.rows(chain.tables.first()?.source);
         for table in &chain.tables[1..] {
@@ -87,7 +86,7 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Optio
 }
 
 /// The keys of `table` to each earlier one: the columns of that, and its own.
-fn edges<'a>(chain: &'a Chain, table: &'a Joined) -> impl Iterator<Item = (Columns, Columns)> {
+fn edges<'a>(chain: &'a Chain, table: &'a Joined) -> impl Iterator<Item = (SourceColumns, SourceColumns)> {
     table.keys.iter().map(|key| key.table).unique().map(|earlier| {
         let (theirs, own) =
             table.keys.iter().filter(|key| key.table == earlier).map(|key| (key.theirs, key.own)).unzip();

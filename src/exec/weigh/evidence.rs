@@ -27,12 +27,12 @@ pub struct Contest {
 }
 
 /// Some columns of a source.
-pub type Columns = (SourceId, Vec<ColumnId>);
+pub type SourceColumns = (SourceId, Vec<ColumnId>);
 
 pub struct Evidence<'a> {
     pub contest: &'a Contest,
     loaded: &'a [Option<Loaded>],
-    samples: RefCell<BTreeMap<Columns, Option<Rc<Sample>>>>,
+    samples: RefCell<BTreeMap<SourceColumns, Option<Rc<Sample>>>>,
 }
 
 impl<'a> Evidence<'a> {
@@ -63,19 +63,19 @@ impl<'a> Evidence<'a> {
         Some(own.max_value.get_value()?.distance(own.min_value.get_value()?)? as f64 + 1.0)
     }
 
-    fn sample(&self, columns: &Columns) -> Option<Rc<Sample>> {
+    fn sample(&self, columns: &SourceColumns) -> Option<Rc<Sample>> {
         let mut samples = self.samples.borrow_mut();
         let (part, seed) = (self.loaded(columns.0)?, samples.len());
         samples.entry(columns.clone()).or_insert_with(|| Sample::new(part, &columns.1, seed).ok().map(Rc::new)).clone()
     }
 
     /// The rows that have the values of a row, on average over the rows.
-    pub fn repeats(&self, columns: &Columns) -> f64 {
+    pub fn repeats(&self, columns: &SourceColumns) -> f64 {
         self.sample(columns).map_or(1.0, |sample| sample.repeats())
     }
 
     /// The size of the join on these columns. Each row of a source that is not loaded is taken to have a match.
-    pub fn matches(&self, left: &Columns, right: &Columns) -> f64 {
+    pub fn matches(&self, left: &SourceColumns, right: &SourceColumns) -> f64 {
         let rows = (self.rows(left.0), self.rows(right.0));
         match (self.sample(left), self.sample(right)) {
             (Some(a), Some(b)) if left != right => a.matches(&b),
@@ -83,7 +83,7 @@ impl<'a> Evidence<'a> {
             (_, Some(b)) => b.repeats() * rows.0,
             (None, None) => {
                 // A wide range can hide any number of duplicates.
-                let values = |(source, columns): &Columns| {
+                let values = |(source, columns): &SourceColumns| {
                     let values = columns.iter().map(|&column| self.span(*source, column)).product::<Option<f64>>()?;
                     (values <= SERIAL_RANGE * self.rows(*source)).then_some(values)
                 };

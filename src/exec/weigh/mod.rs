@@ -14,13 +14,13 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Statistics};
 
-pub use self::cost::{Verdict, weigh};
+pub use self::cost::{Loss, weigh};
 pub use self::evidence::Contest;
 
 /// What a count that gives up leaves to the stock plan. It travels as an error, through whatever lies between them.
 #[derive(Clone)]
 pub struct Handover {
-    pub verdict: Verdict,
+    pub verdict: Loss,
     /// For each source, its rows if the stock plan can use them.
     pub loaded: Vec<Option<Kept>>,
 }
