@@ -4,6 +4,7 @@
 //! those without the extension, and fails once DataFusion gets one right. `barrier` is a tool of two of the fixes.
 
 mod barrier;
+mod dependencies;
 mod durations;
 mod merge_joins;
 mod namesakes;
@@ -24,6 +25,7 @@ use datafusion::optimizer::AnalyzerRule;
 pub use using::resolve_shared_columns;
 
 use self::barrier::Guarded;
+use self::dependencies::SoundDependencies;
 use self::durations::Durations;
 use self::null_equality::NullEqualityGuard;
 use self::padding::SoundPadding;
@@ -36,9 +38,11 @@ use super::conditional::Conditional;
 /// `prepared` is another analyzer rule that a statement needs before it is prepared.
 pub fn install(builder: &mut SessionStateBuilder, prepared: Arc<dyn AnalyzerRule + Send + Sync>) {
     builder.expr_planners().get_or_insert_default().insert(0, Arc::new(WholeRows));
+    builder.relation_planners().get_or_insert_default().insert(0, Arc::new(SoundDependencies));
 
     let analyzer = &mut builder.analyzer().get_or_insert_default().rules;
     analyzer.insert(0, Arc::new(WholeRows));
+    analyzer.insert(1, Arc::new(SoundDependencies));
     analyzer.push(Arc::new(Durations));
     analyzer.push(Arc::new(Decorrelate));
 
@@ -50,7 +54,16 @@ pub fn install(builder: &mut SessionStateBuilder, prepared: Arc<dyn AnalyzerRule
     if let Some(position) = optimizer.iter().position(|rule| rule.name() == "extract_equijoin_predicate") {
         optimizer.insert(position + 1, Arc::new(UsingKeys));
     }
-    optimizer.insert(0, Arc::new(AnalyzePrepared(vec![Arc::new(WholeRows), prepared, Arc::new(Decorrelate)])));
+    for reader in (0..optimizer.len()).rev() {
+        if dependencies::READERS.contains(&optimizer[reader].name()) {
+            optimizer.insert(reader, Arc::new(SoundDependencies));
+        }
+    }
+    // A plan can be analysed again after it has been optimised.
+    optimizer.push(Arc::new(SoundDependencies));
+    let analyzers: Vec<Arc<dyn AnalyzerRule + Send + Sync>> =
+        vec![Arc::new(WholeRows), Arc::new(SoundDependencies), prepared, Arc::new(Decorrelate)];
+    optimizer.insert(0, Arc::new(AnalyzePrepared(analyzers)));
 
     let physical = &mut builder.physical_optimizers().get_or_insert_default().rules;
     for rule in physical.iter_mut() {
