@@ -96,6 +96,10 @@ pub fn has_operator(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bo
     found.is_ok_and(|found| found == TreeNodeRecursion::Stop)
 }
 
+pub fn is_distinct(aggregate: &Aggregate) -> bool {
+    aggregate.aggr_expr.is_empty() && !matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)] | [])
+}
+
 pub fn has_join(plan: &LogicalPlan) -> bool {
     has_operator(plan, |plan| matches!(plan, LogicalPlan::Join(_)))
 }

@@ -7,6 +7,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use async_trait::async_trait;
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
@@ -31,17 +32,27 @@ pub trait Contenders: Send + Sync {
 
     /// A count that does not give up.
     async fn count(&self) -> Result<Arc<dyn ExecutionPlan>>;
+
+    /// Whether the count leaves joins to DataFusion.
+    fn has_shared_joins(&self) -> bool;
+
+    /// The pairs of rows that those joins visit.
+    async fn shared_pairs(&self, context: Arc<TaskContext>) -> Result<usize>;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// The plan that starts.
+#[derive(Clone, Debug)]
 pub enum First {
     Count,
+    /// The stock plan, though the operator's child is the count.
     Stock,
+    /// The operator's child, which is the stock plan under this watch. The count is planned only if it is needed.
+    Watched(Arc<Watch>),
 }
 
 #[derive(Clone)]
 pub struct ChoiceExec {
-    count: Arc<dyn ExecutionPlan>,
+    child: Arc<dyn ExecutionPlan>,
     first: First,
     contenders: Arc<dyn Contenders>,
     /// Those of the largest input, which is DataFusion's own guess for the groups of an aggregate.
@@ -55,29 +66,42 @@ struct Ran(Arc<dyn ExecutionPlan>, String);
 
 impl ChoiceExec {
     pub fn new(
-        count: Arc<dyn ExecutionPlan>,
+        child: Arc<dyn ExecutionPlan>,
         first: First,
         contenders: Arc<dyn Contenders>,
         rows: Option<usize>,
     ) -> Self {
-        Self { properties: one_partition(count.schema()), count, first, contenders, rows, ran: Arc::default() }
+        Self { properties: one_partition(child.schema()), child, first, contenders, rows, ran: Arc::default() }
     }
 
     async fn choose(self, context: Arc<TaskContext>) -> Result<Started> {
-        let (mut loaded, mut expected, mut reason) = (vec![], 0, "its joins multiplied no rows".to_owned());
-        if self.first == First::Count {
-            let error = match start(Arc::clone(&self.count), &context).await {
-                Ok(rows) => return Ok(rows),
-                Err(error) => error,
-            };
-            let Some(Handover { verdict, loaded: own }) = Handover::of(&error).cloned() else { return Err(error) };
-            (loaded, expected, reason) = (own, verdict.joined as usize, verdict.to_string());
-        }
-
-        let watch = Watch::new(expected, context.session_config().batch_size());
-        let stock = self.contenders.stock(&std::mem::take(&mut loaded), &watch).await.and_then(|plan| watch.plan(plan));
-        match stock {
+        let new_watch = || Watch::new(context.session_config().batch_size());
+        let mut reason = "its joins multiplied no rows".to_owned();
+        let (stock, watch) = match &self.first {
+            First::Watched(watch) => (Ok(Arc::clone(&self.child)), Arc::clone(watch)),
+            First::Stock => {
+                let watch = new_watch();
+                (self.contenders.stock(&[], &watch).await, watch)
+            }
+            First::Count => {
+                let error = match start(Arc::clone(&self.child), &context).await {
+                    Ok(rows) => return Ok(rows),
+                    Err(error) => error,
+                };
+                let Some(Handover { verdict, loaded }) = Handover::of(&error) else { return Err(error) };
+                let watch = new_watch();
+                watch.expect(verdict.joined as usize);
+                reason = verdict.to_string();
+                (self.contenders.stock(loaded, &watch).await, watch)
+            }
+        };
+        match stock.and_then(|plan| watch.plan(plan)) {
             Ok(stock) => {
+                let _patience = self.contenders.has_shared_joins().then(|| {
+                    let (contenders, context) = (Arc::clone(&self.contenders), Arc::clone(&context));
+                    let pairs = async move { contenders.shared_pairs(context).await.unwrap_or(0) };
+                    SpawnedTask::spawn(watch.be_patient(pairs))
+                });
                 let outcome = start(Arc::clone(&stock), &context).await;
                 if watch.release() && outcome.is_ok() {
                     self.note(stock, format!("the stock plan ran: {reason}"));
@@ -86,8 +110,8 @@ impl ChoiceExec {
             }
             Err(error) => tracing::debug!(%error, "the stock plan cannot be made"),
         }
-        if self.first == First::Stock {
-            return start(self.count, &context).await;
+        if matches!(self.first, First::Stock) {
+            return start(self.child, &context).await;
         }
         let count = self.contenders.count().await?;
         self.note(Arc::clone(&count), "the stock plan multiplied rows or failed, so the count ran again".into());
@@ -101,14 +125,14 @@ impl ChoiceExec {
 
 impl fmt::Debug for ChoiceExec {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("ChoiceExec").field("count", &self.count).field("first", &self.first).finish_non_exhaustive()
+        f.debug_struct("ChoiceExec").field("child", &self.child).field("first", &self.first).finish_non_exhaustive()
     }
 }
 
 impl DisplayAs for ChoiceExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let name = if format == DisplayFormatType::TreeRender { "" } else { "SharpChoiceExec: " };
-        match (&*self.ran.lock().unwrap_or_else(PoisonError::into_inner), self.first) {
+        match (&*self.ran.lock().unwrap_or_else(PoisonError::into_inner), &self.first) {
             (Some(Ran(plan, reason)), _) => {
                 writeln!(f, "{name}{reason}")?;
                 let plan = DisplayableExecutionPlan::with_metrics(plan.as_ref()).indent(false).to_string();
@@ -116,7 +140,7 @@ impl DisplayAs for ChoiceExec {
                 write!(f, "  │ end")
             }
             (None, First::Count) => write!(f, "{name}the stock plan takes over if keys seldom repeat"),
-            (None, First::Stock) => write!(f, "{name}the stock plan runs first, until a join multiplies rows"),
+            (None, _) => write!(f, "{name}the stock plan runs first, until a join multiplies rows"),
         }
     }
 }
@@ -131,7 +155,7 @@ impl ExecutionPlan for ChoiceExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.count]
+        vec![&self.child]
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -146,7 +170,7 @@ impl ExecutionPlan for ChoiceExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(Arc::clone(&children[0]), self.first, Arc::clone(&self.contenders), self.rows)))
+        Ok(Arc::new(Self::new(Arc::clone(&children[0]), self.first.clone(), Arc::clone(&self.contenders), self.rows)))
     }
 
     fn execute(&self, _partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {

@@ -1,6 +1,7 @@
 //! Stops a stock plan whose joins turn out to multiply rows after all.
 //!
-//! Scans count the rows that they read, and each join those that it gives and the pairs that it tests.
+//! Scans count the rows that they read, and each join those that it gives and the pairs that it tests. If the
+//! count has joins of its own that DataFusion must run, the stock plan may do as much as those.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -15,9 +16,11 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::StreamExt;
+use tokio::sync::Notify;
 
 /// A join may give this many rows for each that has been read, or that it was expected to give.
 const FAN_OUT: usize = 4;
@@ -29,32 +32,56 @@ const PAIRS_PER_ROW: usize = 8;
 const WATCHING: u8 = 0;
 const STOPPED: u8 = 1;
 const RELEASED: u8 = 2;
+const PATIENT: u8 = 3;
 
 #[derive(Debug)]
 pub struct Watch {
     /// The rows that each join may give so far.
     allowed: AtomicUsize,
     state: AtomicU8,
+    doubt: Notify,
 }
 
 impl Watch {
-    pub fn new(expected: usize, batch_size: usize) -> Arc<Self> {
-        let allowed = expected.saturating_mul(FAN_OUT).min(usize::MAX / 4) + SPARE_BATCHES * batch_size;
-        Arc::new(Self { allowed: allowed.into(), state: WATCHING.into() })
+    pub fn new(batch_size: usize) -> Arc<Self> {
+        Arc::new(Self { allowed: (SPARE_BATCHES * batch_size).into(), state: WATCHING.into(), doubt: Notify::new() })
+    }
+
+    /// Allows for joins that are expected to give this many rows.
+    pub fn expect(&self, rows: usize) {
+        self.allowed.fetch_add(rows.saturating_mul(FAN_OUT).min(usize::MAX / 4), Ordering::Relaxed);
+    }
+
+    /// When the plan would be stopped for the first time, it goes on until `expected` has given a number of rows to
+    /// allow for. The future that is returned sees to that.
+    pub fn be_patient<F: Future<Output = usize>>(self: &Arc<Self>, expected: F) -> impl Future<Output = ()> + use<F> {
+        let watch = Arc::clone(self);
+        watch.change(WATCHING, PATIENT);
+        async move {
+            watch.doubt.notified().await;
+            watch.expect(expected.await);
+            watch.change(PATIENT, WATCHING);
+        }
     }
 
     /// Lets the plan run to its end. Answers false if it has been stopped already.
     pub fn release(&self) -> bool {
-        self.settle(RELEASED) == RELEASED
+        self.change(PATIENT, WATCHING);
+        self.change(WATCHING, RELEASED) == RELEASED
     }
 
-    fn settle(&self, state: u8) -> u8 {
-        self.state.compare_exchange(WATCHING, state, Ordering::Relaxed, Ordering::Relaxed).err().unwrap_or(state)
+    /// Gives the state afterwards.
+    fn change(&self, from: u8, to: u8) -> u8 {
+        self.state.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed).err().unwrap_or(to)
     }
 
     fn check(&self, rows: usize) -> Result<()> {
-        if rows > self.allowed.load(Ordering::Relaxed) && self.settle(STOPPED) == STOPPED {
-            return exec_err!("a join multiplies its rows");
+        if rows > self.allowed.load(Ordering::Relaxed) {
+            match self.change(WATCHING, STOPPED) {
+                STOPPED => return exec_err!("a join multiplies its rows"),
+                PATIENT => self.doubt.notify_one(),
+                _ => {}
+            }
         }
         Ok(())
     }
@@ -168,6 +195,7 @@ impl ExecutionPlan for WatchExec {
             }
             batch
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted)))
+        // A join that multiplies rows would otherwise keep the thread from the task that is to stop it.
+        Ok(make_cooperative(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counted))))
     }
 }

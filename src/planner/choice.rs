@@ -55,9 +55,7 @@ pub async fn choose(
         None
     };
     // Otherwise the choice is final, and rests on statistics.
-    let can_replan = session.as_any().is::<SessionState>()
-        && !is_coordinator(session.config())
-        && !recognized.inputs.iter().any(reads_work_table);
+    let can_replan = can_replan(recognized, session);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
@@ -84,9 +82,11 @@ pub async fn choose(
     let is_final = !can_replan || (spec.last.is_some() && inputs.len() == 1);
     let tasks = || 0..spec.plan.tasks.len();
     let choice = if !count.is_bounded() {
-        Choice::Stock("an input is unbounded, and a count needs all its rows".into())
+        Choice::Stock("an input is unbounded, and a count needs all its rows: give it a LIMIT".into())
     } else if let Some(width) = tasks().find_map(|task| excess_width(&spec, task, settings.strategy)) {
-        Choice::Stock(format!("the narrowest decomposition found has width {width}, above sharpcq.max_width"))
+        Choice::Stock(format!(
+            "the narrowest decomposition found has width {width}, above sharpcq.max_width: raise that setting"
+        ))
     } else if settings.strategy == Strategy::Relational && repeatable() {
         Choice::Relational("forced by sharpcq.strategy".into())
     } else if settings.strategy != Strategy::Auto {
@@ -107,6 +107,13 @@ pub async fn choose(
         })
     };
     Ok((choice, count))
+}
+
+/// Whether another plan can be made while the statement runs.
+pub fn can_replan(recognized: &Recognized, session: &dyn Session) -> bool {
+    session.as_any().is::<SessionState>()
+        && !is_coordinator(session.config())
+        && !recognized.inputs.iter().any(reads_work_table)
 }
 
 /// The width of a task, if no plan that the strategy allows can stay within the limit.

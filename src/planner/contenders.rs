@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::common::Result;
+use datafusion::common::cast::as_int64_array;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Aggregate, Join, LogicalPlan};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::functions_aggregate::expr_fn::count;
+use datafusion::logical_expr::{Aggregate, Join, JoinType, LogicalPlan, lit};
+use datafusion::physical_plan::{ExecutionPlan, collect};
 
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use crate::exec::{Contenders, Kept, ReplayExec, Watch};
-use crate::identity::is_same_plan;
-use crate::recognize::{Recognized, Reuse, Rival, Top, is_distinct};
+use crate::identity::{is_distinct, is_same_plan};
+use crate::recognize::{Recognized, Reuse, Rival, Top};
 
 /// An aggregate as DataFusion would run it.
 pub struct StockAggregate {
@@ -22,6 +24,8 @@ pub struct StockAggregate {
     is_stacked: bool,
     top: Option<Top>,
     reuse: Vec<Reuse>,
+    /// The joins among the sources of the count, where the stock plan does not take those over.
+    shared: Vec<Join>,
 }
 
 /// What is done to the parts of a stock plan.
@@ -36,7 +40,15 @@ impl StockAggregate {
     pub fn new(rewriter: &Rewriter, aggregate: &Aggregate, recognized: &Recognized) -> Self {
         let reuse = if let Rival::Weighed(_, reuse) = &recognized.rival { reuse.clone() } else { vec![] };
         let (is_stacked, top) = (recognized.is_stacked, recognized.top.clone());
-        Self { rewriter: rewriter.clone(), aggregate: aggregate.clone(), is_stacked, top, reuse }
+        let sources = recognized.inputs.iter().filter(|_| matches!(recognized.rival, Rival::GoesFirst));
+        let shared = sources.filter_map(join_of).cloned().collect();
+        Self { rewriter: rewriter.clone(), aggregate: aggregate.clone(), is_stacked, top, reuse, shared }
+    }
+
+    /// The rows that are read of the aggregate, with the conditions of its joins under `watch`.
+    pub fn watched(&self, loaded: &[Option<Kept>], partitions: usize, watch: &Arc<Watch>) -> Result<LogicalPlan> {
+        let plan = self.plan(&Parts { loaded, partitions, watch: Some(watch) })?;
+        self.top.iter().try_fold(plan, |plan, top| top.of(plan))
     }
 
     /// The aggregates within its leaves are still rewritten.
@@ -72,24 +84,53 @@ impl StockAggregate {
     }
 }
 
+/// The join whose rows `source` has, if it can visit more pairs than it reads rows.
+fn join_of(mut source: &LogicalPlan) -> Option<&Join> {
+    while let LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) = source {
+        source = source.inputs()[0];
+    }
+    let LogicalPlan::Join(join) = source else { return None };
+    (join.filter.is_some() || join.join_type.is_outer()).then_some(join)
+}
+
 pub struct InSession(pub StockAggregate, pub SessionState);
+
+impl InSession {
+    async fn counted(&self, aggregate: Aggregate) -> Result<Arc<dyn ExecutionPlan>> {
+        let Self(stock, state) = self;
+        let mut rewriter = stock.rewriter.clone();
+        rewriter.has_rival = false;
+        rewriter.inner.create_physical_plan(&rewriter.rewrite(LogicalPlan::Aggregate(aggregate))?, state).await
+    }
+}
 
 #[async_trait]
 impl Contenders for InSession {
     async fn stock(&self, loaded: &[Option<Kept>], watch: &Arc<Watch>) -> Result<Arc<dyn ExecutionPlan>> {
         let Self(stock, state) = self;
-        let plan = stock.plan(&Parts { loaded, partitions: state.config().target_partitions(), watch: Some(watch) })?;
-        let plan = stock.top.iter().try_fold(plan, |plan, top| top.of(plan))?;
+        let plan = stock.watched(loaded, state.config().target_partitions(), watch)?;
         stock.rewriter.inner.create_physical_plan(&plan, state).await
     }
 
     async fn count(&self) -> Result<Arc<dyn ExecutionPlan>> {
-        let Self(stock, state) = self;
-        let mut rewriter = stock.rewriter.clone();
-        rewriter.has_rival = false;
-        rewriter
-            .inner
-            .create_physical_plan(&rewriter.rewrite(LogicalPlan::Aggregate(stock.aggregate.clone()))?, state)
-            .await
+        self.counted(self.0.aggregate.clone()).await
+    }
+
+    fn has_shared_joins(&self) -> bool {
+        !self.0.shared.is_empty()
+    }
+
+    async fn shared_pairs(&self, context: Arc<TaskContext>) -> Result<usize> {
+        let mut total = 0_usize;
+        for join in &self.0.shared {
+            let on_keys = Join { filter: None, join_type: JoinType::Inner, null_aware: false, ..join.clone() };
+            let pairs = Arc::new(LogicalPlan::Join(on_keys).recompute_schema()?);
+            let plan = self.counted(Aggregate::try_new(pairs, vec![], vec![count(lit(1_i64))])?).await?;
+            for batch in collect(plan, Arc::clone(&context)).await? {
+                let counts = as_int64_array(batch.column(0))?.values().iter();
+                total = counts.fold(total, |total, &own| total.saturating_add(own as usize));
+            }
+        }
+        Ok(total)
     }
 }

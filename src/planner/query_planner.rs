@@ -82,7 +82,8 @@ impl QueryPlanner for SharpPlanner {
         if !Settings::of(session.config_options()).enabled || !has_candidate(plan) {
             return self.delegate(plan, session).await;
         }
-        let rewriter = self.rewriter(plan, session).await;
+        let mut rewriter = self.rewriter(plan, session).await;
+        rewriter.is_explained = matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
         if let LogicalPlan::Explain(explain) = plan {
             return rewriter.explain(explain, session).await;
         }

@@ -33,6 +33,8 @@ pub struct Rewriter {
     pub failures: Failures,
     /// Whether the stock plan may be chosen for an aggregate that is recognised.
     pub has_rival: bool,
+    /// Whether the plan is made to be shown.
+    pub is_explained: bool,
     /// The different aggregates that have been replaced.
     replaced: Arc<Mutex<Vec<LogicalPlan>>>,
 }
@@ -45,7 +47,15 @@ impl Rewriter {
         session: &dyn Session,
     ) -> Self {
         let has_rival = Settings::of(session.config_options()).strategy == Strategy::Auto;
-        Self { inner, replace, views: plan_views(session).await.into(), failures, has_rival, replaced: Arc::default() }
+        Self {
+            inner,
+            replace,
+            views: plan_views(session).await.into(),
+            failures,
+            has_rival,
+            is_explained: false,
+            replaced: Arc::default(),
+        }
     }
 
     pub fn recognize(&self, aggregate: &Aggregate, top: Option<&Top>, floats: Floats) -> Result<Recognized, Declined> {

@@ -11,19 +11,19 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, TableScanBuilder, TableType};
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::future::try_join_all;
 
-use super::choice::{Choice, choose};
+use super::choice::{Choice, can_replan, choose};
 use super::contenders::{InSession, Parts, StockAggregate};
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
-use crate::exec::{ChoiceExec, FallbackExec, First, Risks, SharpCountExec, Standby};
+use crate::exec::{ChoiceExec, FallbackExec, First, Risks, SharpCountExec, Standby, Watch};
 use crate::identity::reads_work_table;
 use crate::placement::{is_coordinator, is_large};
-use crate::recognize::{Failures, Producer, Recognized, may_fail};
+use crate::recognize::{Failures, Producer, Recognized, Rival, may_fail};
 use crate::relational::{lower, split_off_linear};
 
 /// Stands for an aggregate that has been recognised.
@@ -58,6 +58,18 @@ impl CountTable {
             }
             None => plan,
         }
+    }
+
+    /// The stock plan under watch, if it goes first and nobody asks to see the count.
+    async fn stock_first(&self, session: &dyn Session) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        let is_first = matches!(self.recognized.rival, Rival::GoesFirst) && can_replan(&self.recognized, session);
+        if !is_first || self.rewriter.is_explained {
+            return Ok(None);
+        }
+        let watch = Watch::new(session.config().batch_size());
+        let plan = self.stock().watched(&[], session.config().target_partitions(), &watch)?;
+        let plan = self.rewriter.plan_as_is(&plan, session).await.ok().filter(|own| !own.boundedness().is_unbounded());
+        Ok(plan.map(|plan| self.with_choice(plan, First::Watched(watch), None, session)))
     }
 
     /// The sources, rewritten. Relational steps above them are aggregates over joins too, and must be left as they are.
@@ -162,6 +174,9 @@ impl TableProvider for CountTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        if let Some(plan) = self.stock_first(session).await? {
+            return Ok(plan);
+        }
         let (choice, count) = choose(&self.rewriter, &self.recognized, session).await?;
         let is_limited = !count.job.spec.whole;
         let plan = match choice {

@@ -191,7 +191,7 @@ impl Planner<'_> {
             finish.conditions = body.late.iter().map(&mut stream).try_collect()?;
             finish.grouping = Grouping::Computed { keys: values.iter().map(|v| stream(&v[0])).try_collect()?, sets };
             if parts.is_empty() {
-                return decline("a condition or a key reads no table");
+                return decline("a condition or a key reads no table: leave it out, or apply it to the result");
             }
             let columns = parts.into_iter().map(|(column, value)| (column, vec![value])).collect();
             return Ok((vec![Keys { columns, id: None }], finish));
@@ -238,7 +238,7 @@ impl Planner<'_> {
         for call in self.in_branches(expr)? {
             let call = self.flattener.separated(call)?;
             let Expr::AggregateFunction(call) = call else {
-                return decline(format!("{call} is not an aggregate function"));
+                return decline(format!("{call} is not a plain aggregate function: compute it above the GROUP BY"));
             };
             self.columns.fields.truncate(before);
             let reading = read(self.flattener, &call, result, split, &mut self.columns)?;

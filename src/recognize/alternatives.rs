@@ -59,7 +59,7 @@ impl Flattener {
                 let mut body = first.take().map_or_else(|| self.flatten(plan, branch), Ok)?;
                 let choices = self.choices(&body, is_set);
                 if sizes(&choices) != shape {
-                    return decline("the alternatives of an OR are too large");
+                    return decline("the alternatives of an OR are too large: write them as a UNION");
                 }
                 for ((condition, mut alternatives), pick) in choices.into_iter().zip(picks) {
                     body.conditions[condition] = alternatives.swap_remove(pick);

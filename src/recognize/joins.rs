@@ -13,7 +13,7 @@ use std::cell::{Cell, OnceCell};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, NullEquality};
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, Join, JoinType, LogicalPlan};
+use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan};
 use itertools::Itertools;
 
 use super::declined::{Result, decline};
@@ -21,6 +21,7 @@ use super::differences::separate;
 use super::expr::{is_movable, with_one_zero};
 use super::failure::{Fails, may_be_tried};
 use super::leaf::{Leaf, name_of, unique};
+use crate::identity::is_distinct;
 
 /// The most tables that a query may join.
 pub const MAX_ATOMS: usize = 100;
@@ -113,7 +114,7 @@ pub struct Flattener {
     /// The columns of all leaves, once asked for.
     schema: OnceCell<DFSchema>,
     /// The joins that were planned as a leaf over their distinct keys.
-    pub derived: usize,
+    pub derived: Vec<Join>,
     pub floats: Floats,
     pub failures: Failures,
     /// Whether an expression that may fail has been let into a leaf.
@@ -137,10 +138,6 @@ pub fn union_below(mut plan: &LogicalPlan) -> Option<(usize, bool)> {
             _ => return None,
         }
     }
-}
-
-pub fn is_distinct(aggregate: &Aggregate) -> bool {
-    aggregate.aggr_expr.is_empty() && !matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)] | [])
 }
 
 impl Flattener {

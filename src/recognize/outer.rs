@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Column, DFSchema, JoinConstraint, NullEquality, TableReference};
-use datafusion::logical_expr::{Aggregate, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, lit};
 use itertools::Itertools;
 
 use super::declined::Result;
@@ -24,10 +24,8 @@ use super::expr::{guarded, inline, is_strict};
 use super::failure::never_fails;
 use super::joins::{Body, Flattener, Side, reaches_join};
 use super::leaf::{Leaf, Outer, unique};
-use crate::identity::is_repeatable;
-
-/// The most joins of one query that are planned over distinct values. Each plans the joins before it once more.
-const MAX_DERIVED: usize = 4;
+use super::supply::{self, distinct, supplier};
+use crate::identity::{is_distinct, is_repeatable};
 
 impl Flattener {
     pub fn outer(&mut self, join: &Join, kept: &Side, other: &Side) -> Result<Option<Body>> {
@@ -215,15 +213,19 @@ impl Flattener {
         let used: Vec<usize> = used.sorted().dedup().collect();
         let values: Vec<Expr> = used.iter().map(|&column| body.columns[column].clone()).collect();
         let are_values = values.iter().all(|value| self.is_value(value) && value.any_column_refs());
-        if used.is_empty() || !are_values || self.derived == MAX_DERIVED || !is_repeatable(kept.plan) {
+        // The plans that `supply::values` makes run as they stand.
+        let is_supply =
+            !self.derived.is_empty() && matches!(kept.plan, LogicalPlan::Aggregate(own) if is_distinct(own));
+        if used.is_empty() || !are_values || is_supply || !is_repeatable(kept.plan) {
             return Ok(None);
         }
-        self.derived += 1;
 
         let columns: Vec<Column> = used.iter().map(|&column| schema.qualified_field(column).into()).collect();
         let both = join.left.schema().join(join.right.schema())?;
         let total = kept.keys.iter().copied().chain(&join.filter).all(|expr| never_fails(expr, &both));
-        let supply = Arc::new(distinct(if total { supplier(kept.plan, &columns) } else { kept.plan }, columns)?);
+        let rows = if total { supplier(kept.plan, &columns) } else { kept.plan };
+        let supply = Arc::new(supply::values(rows, columns, &self.derived)?);
+        self.derived.push(join.clone());
         let keeps_left = std::ptr::eq(kept.plan, &*join.left);
         let (left, right) =
             if keeps_left { (supply, Arc::clone(&join.right)) } else { (Arc::clone(&join.left), supply) };
@@ -247,35 +249,4 @@ impl Flattener {
 /// Whether the rows that match are read, and not only that there is one.
 pub fn keeps_rows(join: &Join) -> bool {
     matches!(join.join_type, JoinType::Left | JoinType::Right)
-}
-
-fn distinct(plan: &LogicalPlan, columns: Vec<Column>) -> Result<LogicalPlan> {
-    if columns.is_empty() {
-        return Ok(LogicalPlanBuilder::from(plan.clone()).limit(0, Some(1))?.build()?);
-    }
-    let columns = columns.into_iter().map(Expr::Column).collect();
-    Ok(LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(plan.clone()), columns, vec![])?))
-}
-
-/// The smallest part of `plan` in which `columns` take all the values that they take in `plan`.
-fn supplier<'a>(mut plan: &'a LogicalPlan, columns: &[Column]) -> &'a LogicalPlan {
-    let supplies = |plan: &LogicalPlan| columns.iter().all(|column| plan.schema().columns().contains(column));
-    loop {
-        let candidates = match plan {
-            LogicalPlan::Projection(projection) if projection.expr.iter().all(|e| matches!(e, Expr::Column(_))) => {
-                plan.inputs()
-            }
-            LogicalPlan::Join(join) => match join.join_type {
-                JoinType::Inner => plan.inputs(),
-                JoinType::Left | JoinType::LeftSemi | JoinType::LeftAnti | JoinType::LeftMark => vec![&*join.left],
-                JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark => vec![&*join.right],
-                JoinType::Full => vec![],
-            },
-            _ => vec![],
-        };
-        match candidates.into_iter().find(|input| supplies(input)) {
-            Some(input) => plan = input,
-            None => return plan,
-        }
-    }
 }

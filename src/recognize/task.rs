@@ -287,7 +287,9 @@ impl<'a> QueryBuilder<'a> {
             }
         }
         if leaves.len() > MAX_ATOMS || variables.len() > MAX_VARIABLES {
-            return decline(format!("the query has more than {MAX_ATOMS} tables or {MAX_VARIABLES} variables"));
+            return decline(format!(
+                "the query has more than {MAX_ATOMS} tables or {MAX_VARIABLES} variables: store a part of the join as a table"
+            ));
         }
 
         let all = &self.flattener.leaves;
@@ -367,7 +369,9 @@ impl<'a> QueryBuilder<'a> {
             self.unify(theirs, own);
         }
         let Some(filter) = &outer.filter else { return Ok(()) };
-        let Some(flagged) = &filter.flagged else { return decline("padding cannot express an outer join") };
+        let Some(flagged) = &filter.flagged else {
+            return decline("an outer join compares too much: join on equalities or inequalities with one table");
+        };
         for (compared, name) in flagged.inequalities.iter().zip(&flagged.names).filter(|_| filter.keeps_rows) {
             let vars = [&compared.own, &compared.theirs].map(|value| self.var(value, Role::Existential));
             let mut condition = Condition::Codes(Test::Any(vec![Test::Null(OWN), compared.test.clone()]));

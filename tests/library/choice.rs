@@ -61,3 +61,27 @@ async fn a_count_of_tuples_is_not_left_to_datafusion() {
     let plan = analyzed(&star(1).await, "SELECT MIN(x), COUNT(DISTINCT x, y) FROM facts JOIN kinds USING (k)").await;
     assert!(!plan.contains("the stock plan ran"), "{plan}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_stock_plan_may_visit_the_pairs_that_the_count_would() {
+    for (distinct, is_stock) in [(2000, true), (2, false)] {
+        let ctx = session();
+        let stays = format!("value % 2 AS k, value % {distinct} AS x, value % 7 AS y FROM range(2000)");
+        let visits = "value % 2 AS k, value AS x FROM range(2000)";
+        run(&ctx, &format!("CREATE TABLE stays AS SELECT {stays}; CREATE TABLE visits AS SELECT {visits}")).await;
+        let sql = "SELECT y, COUNT(*) FROM stays s LEFT JOIN visits v ON v.k = s.k AND v.x <> s.x GROUP BY 1";
+        let plan = analyzed(&ctx, sql).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn any_number_of_outer_joins_may_read_two_earlier_tables() {
+    const JOINS: u32 = 12;
+    let ctx = session();
+    run(&ctx, "CREATE TABLE t AS SELECT value % 3 AS a, value % 3 AS b FROM range(30)").await;
+    let join = |n| format!(" LEFT JOIN t t{n} ON t{n}.a = t{}.b AND t{n}.b + 1 = t0.a + 1 AND t0.b < 2", n - 1);
+    let sql = format!("SELECT COUNT(*), COUNT(t{JOINS}.b) FROM t t0{}", (1..=JOINS).map(join).collect::<String>());
+    let matched = 20 * 10_u64.pow(JOINS);
+    assert_eq!(text(&ctx, &sql).await, format!("{} {matched}", matched + 10));
+}

@@ -1,7 +1,6 @@
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
-use datafusion::physical_plan::displayable;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion_sharpcq::{SharpCqContextExt, resolve_shared_columns};
 
@@ -49,7 +48,8 @@ pub async fn text(ctx: &SessionContext, sql: &str) -> String {
 }
 
 pub async fn physical_plan(ctx: &SessionContext, sql: &str) -> Result<String> {
-    Ok(displayable(frame(ctx, sql).await?.create_physical_plan().await?.as_ref()).indent(false).to_string())
+    let plans = cells(&frame(ctx, sql).await?.explain(false, false)?.collect().await?)?;
+    Ok(plans.into_iter().filter(|row| row[0].starts_with("physical_plan")).flatten().collect())
 }
 
 /// The rows that DataFusion gives by its own plan.

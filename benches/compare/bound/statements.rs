@@ -3,8 +3,9 @@
 use fastrand::Rng;
 use itertools::Itertools;
 
-/// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, and a search in text across a self-join.
-pub const SHAPES: [(&str, &str); 4] = [
+/// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, a search in text across a self-join,
+/// and outer joins that a count too must leave to DataFusion.
+pub const SHAPES: [(&str, &str); 6] = [
     (
         "split_tickets",
         "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
@@ -33,6 +34,16 @@ pub const SHAPES: [(&str, &str); 4] = [
         "SELECT COUNT(DISTINCT a.ticket) FROM sales a JOIN sales b ON a.ticket = b.ticket
          WHERE (a.units = 1 AND b.units = 2 AND concat(a.remark, ' ', b.remark) LIKE '%7 a%')
             OR (a.units IN (5, 6) AND a.remark LIKE '%77%')",
+    ),
+    (
+        "outside_a_range",
+        "SELECT c.kind, COUNT(*), COUNT(s.id) FROM cards c
+         LEFT JOIN sales s ON s.buyer = c.id AND s.units NOT BETWEEN c.level - 5 AND c.level GROUP BY 1",
+    ),
+    (
+        "keys_of_two_tables",
+        "SELECT COUNT(*), COUNT(DISTINCT t.kind), COUNT(w.id) FROM sales s LEFT JOIN buyers b ON b.id = s.buyer
+         LEFT JOIN tickets t ON t.id = s.ticket AND t.level = b.level LEFT JOIN towns w ON w.id = t.level AND s.units < 9",
     ),
 ];
 

@@ -1,9 +1,10 @@
 //! A shop's sales, and tables that they refer to by keys of every kind: serial, scattered, text, and not unique.
 
 use std::fs;
+use std::sync::Arc;
 
-use datafusion::common::internal_err;
-use datafusion::datasource::source_as_provider;
+use datafusion::common::{Constraint, Constraints};
+use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{CsvReadOptions, ParquetReadOptions, SessionContext};
@@ -18,10 +19,12 @@ pub enum Storage {
     Parquet,
     Csv,
     Memory,
+    /// In memory, with primary keys declared.
+    Keyed,
 }
 
 impl Storage {
-    pub const ALL: [Self; 3] = [Self::Parquet, Self::Csv, Self::Memory];
+    pub const ALL: [Self; 4] = [Self::Parquet, Self::Csv, Self::Memory, Self::Keyed];
 }
 
 /// A number below `end` that looks random in `value`.
@@ -66,14 +69,21 @@ pub async fn register(sessions: [&SessionContext; 2], sales: usize, storage: Sto
             fs::rename(partial, &path)?;
         }
         let path = path.to_string_lossy();
-        let table = match storage {
-            Storage::Parquet => sessions[1].read_parquet(path.as_ref(), ParquetReadOptions::default()).await?,
+        let rows = match storage {
             Storage::Csv => sessions[1].read_csv(path.as_ref(), CsvReadOptions::default()).await?,
-            Storage::Memory => sessions[1].read_parquet(path.as_ref(), Default::default()).await?.cache().await?,
+            _ => sessions[1].read_parquet(path.as_ref(), ParquetReadOptions::default()).await?,
         };
-        let LogicalPlan::TableScan(scan) = table.logical_plan() else { return internal_err!("{name} is not a table") };
+        let table = match (storage, rows.logical_plan()) {
+            (Storage::Parquet | Storage::Csv, LogicalPlan::TableScan(scan)) => source_as_provider(&scan.source)?,
+            _ => {
+                let has_key = matches!(storage, Storage::Keyed) && name != "cards";
+                let keys = has_key.then(|| Constraint::PrimaryKey(vec![0])).into_iter().collect();
+                let table = MemTable::try_new(Arc::clone(rows.schema().inner()), rows.collect_partitioned().await?)?;
+                Arc::new(table.with_constraints(Constraints::new_unverified(keys)))
+            }
+        };
         for ctx in sessions {
-            ctx.register_table(name, source_as_provider(&scan.source)?)?;
+            ctx.register_table(name, Arc::clone(&table))?;
         }
     }
     Ok(())

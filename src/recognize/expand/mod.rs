@@ -21,7 +21,7 @@ use itertools::Itertools;
 
 use self::sides::{Sides, padded, with_schema};
 use super::expr::is_movable;
-use super::joins::is_distinct;
+use crate::identity::is_distinct;
 use crate::identity::{has_operator, is_repeatable};
 use crate::logical::columns_of;
 
