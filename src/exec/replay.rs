@@ -48,6 +48,7 @@ impl ReplayExec {
         if statistics.num_rows == Precision::Absent {
             statistics.num_rows = rows;
         }
+        statistics.calculate_total_byte_size(schema);
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(schema)),
             Partitioning::UnknownPartitioning(partitions.min(batches.len()).max(1)),

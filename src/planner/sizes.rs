@@ -6,6 +6,10 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, Statistics};
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::intervals::utils::check_support;
+use datafusion::physical_expr::utils::{conjunction_opt, split_conjunction};
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
 use sharpcq_core::query::SourceId;
 
@@ -23,7 +27,8 @@ pub fn statistics(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<Statistics>> {
 
 /// The rows of `plan` by its statistics, or else by the size of its largest set of files.
 pub fn rows(plan: &Arc<dyn ExecutionPlan>, statistics: &Statistics) -> Option<usize> {
-    statistics.num_rows.get_value().copied().or_else(|| {
+    let guess = statistics.num_rows.get_value().map(|&rows| within_ranges(plan).map_or(rows, |own| own.min(rows)));
+    guess.or_else(|| {
         let mut most = None;
         let _infallible = plan.apply(|plan| {
             let scan = plan
@@ -38,6 +43,19 @@ pub fn rows(plan: &Arc<dyn ExecutionPlan>, statistics: &Statistics) -> Option<us
         });
         most
     })
+}
+
+/// The rows that pass the ranges in a filter at the top of `plan`. DataFusion disregards them if they stand beside
+/// another kind of condition.
+fn within_ranges(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
+    let Some(filter) = plan.downcast_ref::<FilterExec>() else {
+        return within_ranges(plan.downcast_ref::<ProjectionExec>()?.input());
+    };
+    let (input, conditions) = (filter.input(), split_conjunction(filter.predicate()).into_iter().cloned());
+    let (ranges, others): (Vec<_>, Vec<_>) = conditions.partition(|own| check_support(own, &input.schema()));
+    let ranges =
+        FilterExec::try_new(conjunction_opt(ranges).filter(|_| !others.is_empty())?, Arc::clone(input)).ok()?;
+    statistics(&(Arc::new(ranges) as _)).ok()?.num_rows.get_value().copied()
 }
 
 /// The source that the stock plan would stream, if it is worth deciding before that one is read.

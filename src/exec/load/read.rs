@@ -83,13 +83,16 @@ pub async fn load(
         for (part, _, piece) in pieces {
             loaded[part].get_or_insert_with(|| Loaded::new(Arc::clone(&piece.schema))).append(piece);
         }
+        // The stock plan would gain nothing by the last semi-joins.
+        if loaded.iter().all(Option::is_some) {
+            review(&loaded)?;
+        }
         if !layout.links.is_empty() && is_promising(&loaded) {
             let (cx, links) = (cx.clone(), layout.links.clone());
             loaded =
                 blocking(move || semi_join(&cx, &links, &mut loaded).map(|()| loaded).map_err(to_datafusion)).await?;
         }
     }
-    review(&loaded)?;
     Ok(loaded.into_iter().flatten().collect())
 }
 
