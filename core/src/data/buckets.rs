@@ -1,17 +1,13 @@
-//! Sorts the rows of a relation: into a bucket for each code of one column, and then within each bucket.
+//! Rows in a bucket for each code of one column, and how each bucket is sorted.
 
 use std::cmp::Ordering;
 
 use super::bitset::BitSet;
 use super::context::{Context, Result, STRIDE};
 use super::memory::Buffer;
-use super::selection::VECTOR;
-
-/// The most threads that place rows in buckets. More would spend their time passing over the keys of the others.
-const MAX_PLACERS: usize = 8;
 
 /// Where the bucket of each code starts, and the items of all.
-type Buckets<T> = (Buffer<u32>, Buffer<T>);
+pub type Buckets<T> = (Buffer<u32>, Buffer<T>);
 
 /// The codes of a column, which are all below `domain`.
 pub struct Codes<'a> {
@@ -43,71 +39,9 @@ pub fn through_matrix(cx: &Context, first: &Codes, second: &Codes) -> Result<Buc
 }
 
 /// Lets each empty bucket end where the one before it does.
-fn fill_gaps(ends: &mut [u32]) {
+pub fn fill_gaps(ends: &mut [u32]) {
     let mut last = 0;
     ends.iter_mut().for_each(|end| (*end, last) = (last.max(*end), last.max(*end)));
-}
-
-/// A counting sort of `item(row)` by `keys`.
-pub fn distribute<T: Copy + Default + Send>(
-    cx: &Context,
-    keys: &Codes,
-    item: impl Fn(usize) -> T + Sync,
-) -> Result<Buckets<T>> {
-    let codes = keys.codes;
-    if codes.is_sorted() {
-        return delimit(cx, keys, item);
-    }
-    let mut offsets = Buffer::filled(cx, keys.domain + 2, 0u32)?;
-    let mut items = Buffer::filled(cx, codes.len(), T::default())?;
-    // Shifted by one, the running start of each bucket ends up as the start of the next.
-    let (counts, slots) = (&mut offsets[1..], &mut items[..]);
-    cx.strides(0..codes.len(), |rows| {
-        codes[rows].iter().for_each(|&code| counts[code as usize] += 1);
-        Ok(())
-    })?;
-    counts.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-    // Each thread looks at every key, and places the rows of its own range of codes.
-    let (work, mut parts, mut first) = (codes.len() as f64 / 4.0, vec![], (0, 0));
-    let (threads, mut counts, mut slots) = (cx.threads_for(work).min(MAX_PLACERS), counts, slots);
-    for part in 1..=threads {
-        let len = counts.partition_point(|&start| part == threads || (start as usize) < codes.len() * part / threads);
-        let end = counts.get(len).map_or(codes.len(), |&start| start as usize);
-        let own = counts.split_off_mut(..len).zip(slots.split_off_mut(..end - first.1));
-        parts.extend(own.map(|own| (own, first)));
-        first = (first.0 + len as u32, end);
-    }
-    cx.map(work, parts, |((counts, slots), (first_code, first_slot))| {
-        let mut rows = Buffer::new(cx);
-        for start in (0..codes.len()).step_by(VECTOR) {
-            cx.check()?;
-            rows.clear();
-            rows.extend(start as u32..codes.len().min(start + VECTOR) as u32)?;
-            if threads > 1 {
-                rows.retain(|row| (codes[row as usize].wrapping_sub(first_code) as usize) < counts.len());
-            }
-            for &row in rows.iter() {
-                let next = &mut counts[(codes[row as usize] - first_code) as usize];
-                slots[*next as usize - first_slot] = item(row as usize);
-                *next += 1;
-            }
-        }
-        Ok(())
-    })?;
-    offsets.truncate(keys.domain + 1);
-    Ok((offsets, items))
-}
-
-/// The same for keys that are sorted already, whose runs would make each step of a counting sort wait for the last.
-fn delimit<T: Copy>(cx: &Context, keys: &Codes, item: impl Fn(usize) -> T) -> Result<Buckets<T>> {
-    let mut offsets = Buffer::filled(cx, keys.domain + 1, 0u32)?;
-    let (codes, ends, mut items) = (keys.codes, &mut offsets[1..], Buffer::with_capacity(cx, keys.codes.len())?);
-    cx.strides(0..codes.len(), |rows| {
-        rows.clone().for_each(|row| ends[codes[row] as usize] = row as u32 + 1);
-        items.extend(rows.map(&item))
-    })?;
-    fill_gaps(ends);
-    Ok((offsets, items))
 }
 
 /// Sorts each bucket, and answers whether any has equal items.

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use super::buckets::{Codes, distribute};
+use super::buckets::Codes;
 use super::column::Column;
 use super::context::{Context, Result};
+use super::distribute::distribute;
 use super::memory::Buffer;
 
 pub struct Grouped {

@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::context::{Context, Host, Result};
+use super::pages::prefer_huge_pages;
 
 /// A number of bytes reserved from the host.
 pub struct Lease {
@@ -59,7 +60,22 @@ impl<T: Clone> Buffer<T> {
     pub fn filled(cx: &Context, len: usize, value: T) -> Result<Self> {
         let mut lease = Lease::new(cx);
         lease.resize(len.saturating_mul(size_of::<T>()))?;
-        Ok(Self { items: vec![value; len], lease })
+        let mut items = Vec::with_capacity(len);
+        prefer_huge_pages(&mut items);
+        items.resize(len, value);
+        Ok(Self { items, lease })
+    }
+
+    /// For integers, this leaves it to the threads that write to the pages to fetch them.
+    pub fn zeroed(cx: &Context, len: usize) -> Result<Self>
+    where
+        T: Default,
+    {
+        let mut lease = Lease::new(cx);
+        lease.resize(len.saturating_mul(size_of::<T>()))?;
+        let mut items = vec![T::default(); len];
+        prefer_huge_pages(&mut items);
+        Ok(Self { items, lease })
     }
 
     pub fn collect(cx: &Context, items: impl ExactSizeIterator<Item = T>) -> Result<Self> {
@@ -82,6 +98,7 @@ impl<T: Clone> Buffer<T> {
         let capacity = self.items.len().saturating_add(additional).max(2 * self.items.capacity());
         self.lease.resize(capacity.saturating_mul(size_of::<T>()))?;
         self.items.reserve_exact(capacity - self.items.len());
+        prefer_huge_pages(&mut self.items);
         Ok(())
     }
 

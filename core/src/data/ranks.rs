@@ -1,7 +1,8 @@
 //! Numbers values in their order, by sorting them.
 
-use super::buckets::{Codes, distribute, sort_buckets};
+use super::buckets::{Codes, sort_buckets};
 use super::context::{Context, Result};
+use super::distribute::distribute;
 use super::memory::Buffer;
 
 /// The most bits by which values are put in buckets. The ends of that many buckets stay in cache.

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::buckets::{Codes, bits, distribute, remove_duplicates, sort_buckets, through_matrix};
+use super::buckets::{Codes, bits, remove_duplicates, sort_buckets, through_matrix};
 use super::context::{Context, Result, STRIDE};
+use super::distribute::distribute;
 use super::memory::Buffer;
 
 /// A level with up to this many values stays in cache.

@@ -57,6 +57,7 @@ impl Weight for Count {
 
 /// A count with the sum of one variable over the answers. The sum is meaningless once the count has saturated.
 #[derive(Clone, Copy, Debug)]
+#[repr(Rust, packed(8))]
 pub struct Total<T> {
     pub count: Count,
     pub sum: T,
