@@ -63,6 +63,15 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     })
 }
 
+/// Whether a physical plan for it can be run again. Joins, sorts and aggregates leave dynamic filters behind.
+pub fn keeps_no_state(plan: &LogicalPlan) -> bool {
+    use LogicalPlan::*;
+    let is_simple = |own: &LogicalPlan| {
+        matches!(own, TableScan(_) | Projection(_) | Filter(_) | SubqueryAlias(_) | Union(_) | Unnest(_))
+    };
+    is_repeatable(plan) && !has_operator(plan, |own| !is_simple(own))
+}
+
 /// Whether no result depends on the order of the rows.
 fn is_exact(aggregate: &Aggregate) -> bool {
     let results = aggregate.schema.fields().iter().rev();

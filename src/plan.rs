@@ -22,6 +22,8 @@ pub struct Spec {
     /// The input that is read only when all others are loaded.
     pub last: Option<SourceId>,
     pub notes: Vec<String>,
+    /// Whether the plans of the inputs can simply be run again.
+    pub can_start_over: bool,
     /// Whether several workers each run the operator on all the input, and count a share of the answers.
     pub shared: bool,
     /// Whether each task gives a group in one row. If not, it may be split on counted variables, and the plan above adds

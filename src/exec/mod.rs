@@ -2,19 +2,23 @@
 //!
 //! It has three stages, none of which imports a later one: `load` reads the inputs, `encode` turns their columns into
 //! codes, and `output` turns groups of codes into rows. Between the last two, `tasks` runs the engine. `driver` strings
-//! these together, and goes over the inputs in several passes if they do not fit in memory.
+//! these together: it reads the `inputs` once, and goes over them in several `passes` if they do not fit in memory.
 //!
 //! Two operators stand above it, and can run another plan in its place: `choice` for speed, and `fallback` for errors.
 
 mod choice;
+mod domains;
 mod driver;
 mod encode;
 mod fallback;
 mod host;
+mod inputs;
 mod job;
 mod load;
+mod meter;
 mod operator;
 mod output;
+mod passes;
 mod replay;
 mod started;
 mod tasks;

@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::DataType;
 use itertools::izip;
 use sharpcq_core::count::{Analysis, Input, Report, analyze, count};
 use sharpcq_core::data::{Buffer, Context, Count, Extreme, Result, SharedSink, Total};
-use sharpcq_core::query::{ExprId, Measure, Role, VarId};
+use sharpcq_core::query::{AtomId, ExprId, Measure, Role, VarId};
 
 use super::encode::Database;
 use super::job::Job;
@@ -20,7 +20,12 @@ pub struct Runner<'a> {
     pub job: &'a Job,
     pub database: &'a Database<'a>,
     pub task: &'a Task,
+    /// Is told what share of the task is done.
+    pub progress: &'a (dyn Fn(f64) + Sync),
 }
+
+/// Those of the codes of variables, and those of the rows of atoms.
+type GivenWeights<W> = (Vec<(VarId, Arc<Buffer<W>>)>, Vec<(AtomId, Arc<Buffer<W>>)>);
 
 /// Where the groups of a task go.
 pub enum Outlet<'a> {
@@ -50,13 +55,18 @@ impl<'a> Runner<'a> {
     }
 
     pub fn analyze(&self) -> Result<Analysis> {
-        self.with_input(vec![], |input| analyze(self.cx, input))
+        self.with_input((vec![], vec![]), |input| analyze(self.cx, input))
     }
 
     fn count_as<W: Aggregate>(&self, output: &Output, outlet: &Outlet) -> Result<Report> {
         let (cx, query) = (self.cx, &self.task.query);
-        let mut all = vec![];
-        if let Some((var, measured)) = query.measure.var().zip(output.measured()) {
+        let (mut all, mut of_rows, mut is_summed) = (vec![], vec![], false);
+        for (atom, own) in query.atoms.iter().enumerate().filter(|_| !W::IDEMPOTENT) {
+            let Some(condensed) = self.database.condensed(query, own) else { continue };
+            is_summed |= condensed.sums.is_some();
+            of_rows.push((AtomId(atom), Arc::new(condensed.weights(cx, W::set_sums)?)));
+        }
+        if let Some((var, measured)) = query.measure.var().zip(output.measured()).filter(|_| !is_summed) {
             all.push((var, Arc::new(weights::<W>(cx, measured)?)));
         }
         for &var in &query.multipliers {
@@ -65,7 +75,7 @@ impl<'a> Runner<'a> {
                 weights::<Count>(cx, Measured { measure: Measure::Count, dictionary, data_type: &DataType::UInt64 })?;
             all.push((var, Arc::new(Buffer::collect(cx, counts.iter().map(|count| W::of(count.0 as usize)))?)));
         }
-        let run = |sink: &SharedSink<W>| self.with_input(all, |input| count(cx, input, sink));
+        let run = |sink: &SharedSink<W>| self.with_input((all, of_rows), |input| count(cx, input, sink));
         let (send, batch_size, used) = match *outlet {
             Outlet::Merge(merger) => return merger.gather(output, run),
             Outlet::Stream { send, batch_size, used } => (send, batch_size, used),
@@ -81,10 +91,11 @@ impl<'a> Runner<'a> {
         Ok(report)
     }
 
-    fn with_input<W, T>(&self, weights: Vec<(VarId, Arc<Buffer<W>>)>, run: impl FnOnce(&Input<W>) -> T) -> T {
+    fn with_input<W, T>(&self, (weights, row_weights): GivenWeights<W>, run: impl FnOnce(&Input<W>) -> T) -> T {
         let (query, options) = (&self.task.query, self.job.spec.options);
         let evaluator = &|expr, args: &[VarId], columns: &[&[u32]]| self.decide(expr, args, columns);
-        run(&Input { query, tables: &self.database.relations(query), weights, evaluator, options })
+        let (tables, progress) = (&self.database.relations(query), self.progress);
+        run(&Input { query, tables, weights, row_weights, evaluator, progress, options })
     }
 
     /// Has DataFusion evaluate a predicate on decoded arguments.

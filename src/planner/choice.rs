@@ -15,7 +15,7 @@ use super::rewriter::Rewriter;
 use super::sizes::{self, statistics};
 use crate::config::{Settings, Strategy};
 use crate::exec::{Contest, First, HostExpr, Job, SharpCountExec, weigh};
-use crate::identity::{is_repeatable, reads_work_table};
+use crate::identity::{is_repeatable, keeps_no_state, reads_work_table};
 use crate::placement::{is_coordinator, is_large, locator};
 use crate::plan::Spec;
 use crate::recognize::{Recognized, Rival};
@@ -62,6 +62,7 @@ pub async fn choose(
         last: contest.as_ref().filter(|_| can_replan).and_then(|contest| sizes::streamed(&contest.usual, &rows)),
         rows,
         notes: recognized.notes.clone(),
+        can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),
         shared: is_coordinator(session.config()) && repeatable(),
         whole,
         merged: whole && recognized.finish.is_aligned,

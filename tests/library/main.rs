@@ -6,6 +6,7 @@ mod large;
 mod limits;
 mod property;
 mod recipes;
+mod savings;
 mod sql_files;
 mod support;
 

@@ -107,6 +107,8 @@ fn relations(cx: &Context, query: &Query, tables: &Tables) -> Vec<Relation> {
 /// The answers of all groups together.
 fn count(cx: &Context, query: &Query, tables: &[Relation]) -> u64 {
     let input = Input::<Count> {
+        row_weights: vec![],
+        progress: &|_| {},
         query,
         tables,
         weights: vec![],

@@ -26,7 +26,8 @@ pub struct Analysis {
 pub fn analyze(cx: &Context, input: &Input<Count>) -> Result<Analysis> {
     let env = &Environment { cx, evaluator: input.evaluator };
     let mut problem = input.problem(cx)?;
-    let (solver, graph, mut rest) = (Solver { env, options: input.options }, problem.hypergraph(), problem.clone());
+    let (solver, graph, mut rest) =
+        (Solver { env, options: input.options, progress: input.progress }, problem.hypergraph(), problem.clone());
     let rewrites = solver.eliminate_comparisons(&mut rest)?.0;
     let (plan, determined, hybrid) = solver.choose(&mut rest)?;
     let costs = (plan.root.cost(), hybrid.as_ref().map(|hybrid| hybrid.cost));
@@ -37,7 +38,7 @@ pub fn analyze(cx: &Context, input: &Input<Count>) -> Result<Analysis> {
     drop(rest);
 
     reduce::reduce(cx, &mut problem.factors, Effort::Thorough)?;
-    let solver = Solver { env, options: Options { kind: PlanKind::Cheapest, ..input.options } };
+    let solver = Solver { options: Options { kind: PlanKind::Cheapest, ..input.options }, ..solver };
     let mut failure = None;
     let mut measure = |view: &[AtomId], from, to| {
         degree(&solver, &problem, view, from, to).unwrap_or_else(|error| {

@@ -11,18 +11,35 @@ use crate::eval::{BagInputs, BagReport, Environment, Problem};
 use crate::query::{BagId, MAX_VARIABLES, VarId};
 
 pub struct Evaluation<'a, W> {
-    pub env: &'a Environment<'a>,
-    pub problem: &'a Problem<'a, W>,
+    env: &'a Environment<'a>,
+    problem: &'a Problem<'a, W>,
+    progress: &'a (dyn Fn(f64) + Sync),
+    /// The estimated work of the bags that have been started, and of all.
+    work: (f64, f64),
     /// What was measured, for the bags of the decomposition that ran.
     pub reports: Vec<(BagId, BagReport)>,
 }
 
 impl<'a, W: Weight> Evaluation<'a, W> {
+    pub fn new(env: &'a Environment<'a>, problem: &'a Problem<'a, W>, progress: &'a (dyn Fn(f64) + Sync)) -> Self {
+        Self { env, problem, progress, work: (0.0, 1.0), reports: vec![] }
+    }
+
+    /// Notes that `step` starts. Gives what reports the share of it that is done.
+    fn start(&mut self, step: &Step) -> impl Fn(f64) + Sync + use<'a, W> {
+        let (progress, (before, total), own) =
+            (self.progress, self.work, work(step, |child| child.method == Method::Streamed));
+        self.work.0 += own;
+        progress(before / total);
+        move |share| progress((before + share * own) / total)
+    }
+
     /// Passes each group to `sink` once, with the columns `order`.
     pub fn stream(&mut self, root: &Step, order: &[VarId], sink: &SharedSink<W>) -> Result<()> {
         let (mut bags, mut ids) = (vec![], vec![]);
+        self.work.1 += work(root, |_| true);
         let bag = self.inputs(root, &mut bags, &mut ids)?;
-        let start = Instant::now();
+        let (start, progress) = (Instant::now(), self.start(root));
         let Method::Join { pivot } = root.method else {
             let rows = Scan::new(self.env, bag)?.stream(order, sink)?;
             if !root.vars.is_empty() {
@@ -33,7 +50,7 @@ impl<'a, W: Weight> Evaluation<'a, W> {
         bags.push(bag);
         ids.push(root.bag);
         let pipeline = Pipeline::new(self.env, pivot, bags, order.to_vec(), Delivery::Direct)?;
-        let (_, stages) = pipeline.run(root.cost(), || sink)?;
+        let (_, stages) = pipeline.run(root.cost(), &progress, || sink)?;
         self.report(ids, stages, start);
         Ok(())
     }
@@ -42,7 +59,7 @@ impl<'a, W: Weight> Evaluation<'a, W> {
     pub fn message(&mut self, step: &Step) -> Result<Factor<W>> {
         let (cx, mut bags, mut ids) = (self.env.cx, vec![], vec![]);
         let bag = self.inputs(step, &mut bags, &mut ids)?;
-        let start = Instant::now();
+        let (start, progress) = (Instant::now(), self.start(step));
         let Method::Join { pivot } = step.method else {
             let _span = tracing::debug_span!("scan", bag = step.bag.0).entered();
             let scan = Scan::new(self.env, bag)?;
@@ -58,7 +75,7 @@ impl<'a, W: Weight> Evaluation<'a, W> {
         bags.iter().for_each(|bag| bag.note_domains(&mut domains));
         let order: Vec<VarId> = step.output.iter().collect();
         let pipeline = Pipeline::new(self.env, pivot, bags, order.clone(), Delivery::Merged)?;
-        let (mut parts, mut stages) = pipeline.run(step.cost(), || Chunk::new(cx, order.len()))?;
+        let (mut parts, mut stages) = pipeline.run(step.cost(), &progress, || Chunk::new(cx, order.len()))?;
         drop(pipeline);
 
         let mut all = parts.swap_remove(0);
@@ -116,4 +133,10 @@ impl<'a, W: Weight> Evaluation<'a, W> {
         let share = |stage: &BagReport| elapsed.mul_f64((stage.time.as_secs_f64() + 1e-9) / sampled);
         self.reports.extend(ids.into_iter().zip(stages.iter().map(|stage| BagReport { time: share(stage), ..*stage })));
     }
+}
+
+/// The estimated work of `step`, and of those below it as far as `is_included`.
+fn work(step: &Step, is_included: fn(&Step) -> bool) -> f64 {
+    step.work
+        + step.children.iter().filter(|child| is_included(child)).map(|child| work(child, is_included)).sum::<f64>()
 }

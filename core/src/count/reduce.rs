@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::data::{BitSet, Context, Factor, NULL, Relation, Result, Rows, VECTOR, Weight, select};
+use crate::data::{BitSet, Context, Factor, NULL, Relation, Result, Rows, VECTOR, Weight, Weights, select};
 use crate::query::{MAX_VARIABLES, VarSet};
 
 /// Rounds of semi-joins. Each sweeps all atoms; later ones rarely remove enough to repay their cost.
@@ -25,20 +25,28 @@ pub fn null_filters(tables: &[Relation], not_null: VarSet) -> Vec<VarSet> {
 
 /// An atom's relation over `kept`, with the rows in which no variable of `not_null` is NULL and the columns of a
 /// repeated variable agree.
-pub fn bind(cx: &Context, table: &Relation, not_null: VarSet, kept: VarSet) -> Result<Relation> {
+pub fn bind<W: Weight>(
+    cx: &Context,
+    (table, weights): (&Relation, Weights<W>),
+    not_null: VarSet,
+    kept: VarSet,
+) -> Result<Factor<W>> {
     let nullable = table.columns.iter().filter(|(var, column)| column.nullable && not_null.contains(*var));
     let nullable: Vec<&[u32]> = nullable.map(|(_, column)| &column.codes[..]).collect();
     let repeats = table.columns.iter().filter(|(var, column)| !Arc::ptr_eq(column, table.column(*var)));
     let repeats: Vec<_> = repeats.map(|(var, column)| (&column.codes[..], &table.column(*var).codes[..])).collect();
     let relation = table.project(kept);
     if nullable.is_empty() && repeats.is_empty() {
-        return Ok(relation);
+        return Ok(Factor::new(relation, weights));
     }
     let rows = select(cx, table.len, |rows| {
         nullable.iter().for_each(|codes| rows.retain(|row| codes[row as usize] != NULL));
         repeats.iter().for_each(|(a, b)| rows.retain(|row| a[row as usize] == b[row as usize]));
     })?;
-    if rows.len() == table.len { Ok(relation) } else { relation.gather(cx, &rows, not_null) }
+    if rows.len() == table.len {
+        return Ok(Factor::new(relation, weights));
+    }
+    Ok(Factor::new(relation.gather(cx, &rows, not_null)?, weights.gather(cx, &rows)?))
 }
 
 #[derive(Clone, Copy, PartialEq)]

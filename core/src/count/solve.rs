@@ -56,23 +56,28 @@ pub struct Input<'a, W> {
     pub tables: &'a [Relation],
     /// For the query's measure and its multipliers, the weight of each code of the variable.
     pub weights: Vec<(VarId, Arc<Buffer<W>>)>,
+    /// For atoms whose rows each stand for some answers, the weight of each row. All their variables are then free.
+    pub row_weights: Vec<(AtomId, Arc<Buffer<W>>)>,
     pub evaluator: &'a Evaluator<'a>,
+    /// Is told now and then what share of the count is done.
+    pub progress: &'a (dyn Fn(f64) + Sync),
     pub options: Options,
 }
 
 /// Passes each group that has answers to `sink`, once. Chunks have a column for each group variable, in ascending order.
 pub fn count<W: Weight>(cx: &Context, input: &Input<W>, sink: &SharedSink<W>) -> Result<Report> {
     let _span = tracing::debug_span!("count", atoms = input.tables.len()).entered();
-    let solver = Solver { env: &Environment { cx, evaluator: input.evaluator }, options: input.options };
+    let env = &Environment { cx, evaluator: input.evaluator };
+    let solver = Solver { env, options: input.options, progress: input.progress };
     let mut problem = input.problem(cx)?;
-    let graph = problem.hypergraph();
+    let (graph, weighed) = (problem.hypergraph(), problem.counted & input.query.hypergraph().existential());
     let (rewrites, folds) = solver.eliminate_comparisons(&mut problem)?;
     let rest = solver.stream(problem, sink)?;
     let later = rest.bags.iter().map(|&(BagId(bag), report)| (BagId(bag + folds.len()), report));
     let mut report = Report {
         bags: (0..).map(BagId).zip(folds.iter().copied()).chain(later).collect(),
         decomposition: rewrites.complete(&graph, rest.decomposition),
-        promoted: rest.promoted | (rewrites.promoted() & graph.existential()),
+        promoted: rest.promoted | weighed | (rewrites.promoted() & graph.existential()),
         ..rest
     };
     report.decomposition.keep_atoms(input.tables.len());
@@ -87,8 +92,12 @@ impl<'a, W: Weight> Input<'a, W> {
         let copied = |(table, vars): &(&Relation, &VarSet)| vars.iter().any(|var| table.column(var).nullable);
         let work = self.tables.iter().zip(&filtered).filter(copied).map(|(table, _)| table.len as f64 / 4.0).sum();
         let mut factors = cx.map(work, graph.atom_ids().collect(), |atom| {
-            let relation = reduce::bind(cx, &self.tables[atom.0], filtered[atom], graph.atoms[atom])?;
-            Ok(Factor::new(relation, if query.atoms[atom].weighted { Weights::Multiset } else { Weights::Set }))
+            let weights = match self.row_weights.iter().find(|own| own.0 == atom) {
+                Some((_, weights)) => Weights::Each(Arc::clone(weights)),
+                None if query.atoms[atom].weighted => Weights::Multiset,
+                None => Weights::Set,
+            };
+            reduce::bind(cx, (&self.tables[atom.0], weights), filtered[atom], graph.atoms[atom])
         })?;
         for (var, weights) in &self.weights {
             factors.push(Factor::Unary {
@@ -98,12 +107,14 @@ impl<'a, W: Weight> Input<'a, W> {
             });
         }
         let conditions = query.predicates.iter().map(|predicate| &predicate.condition).collect();
-        Ok(Problem { factors, conditions, group: graph.group, counted: graph.counted })
+        let weighed: VarSet = self.row_weights.iter().map(|(atom, _)| graph.atoms[*atom]).collect();
+        Ok(Problem { factors, conditions, group: graph.group, counted: graph.counted | (weighed - graph.group) })
     }
 }
 
 pub struct Solver<'a> {
     pub env: &'a Environment<'a>,
+    pub progress: &'a (dyn Fn(f64) + Sync),
     pub options: Options,
 }
 
@@ -150,7 +161,7 @@ impl Solver<'_> {
         let order: Vec<VarId> = problem.group.iter().collect();
         let alternative = self.to_beat(&problem, &plan);
         let Some(Hybrid { promoted, degree, plan, cost }) = hybrid else {
-            let mut evaluation = Evaluation { env: self.env, problem: &problem, reports: vec![] };
+            let mut evaluation = Evaluation::new(self.env, &problem, self.progress);
             evaluation.stream(&plan.root, &order, sink)?;
             let (Structural { decomposition, cut_short, .. }, bags) = (plan, evaluation.reports);
             return Ok(Report { decomposition, promoted: determined, degree: 1, cut_short, changed_plan: false, bags });
@@ -172,7 +183,7 @@ impl Solver<'_> {
         let (changed_plan, start) = (rewriter.gave_up.into_inner(), Instant::now());
         let mut bags = rewriter.reports.into_inner().unwrap_or_else(PoisonError::into_inner);
         let plan = self.plan(&mut rest)?.plan;
-        let mut evaluation = Evaluation { env: self.env, problem: &rest, reports: vec![] };
+        let mut evaluation = Evaluation::new(self.env, &rest, self.progress);
         evaluation.stream(&plan.root, &order, sink)?;
         let rows = evaluation.reports.last().map_or(0, |(_, report)| report.rows);
         let bytes = evaluation.reports.iter().map(|(_, report)| report.bytes).sum();
@@ -185,7 +196,7 @@ impl Solver<'_> {
     fn message<W: Weight>(&self, mut problem: Problem<W>) -> Result<Factor<W>> {
         let existential = !problem.factors.iter().any(Factor::is_weighted) && problem.hypergraph().counted.is_empty();
         let root = self.plan_as(&mut problem, PlanKind::Structural)?.plan.root;
-        let mut evaluation = Evaluation { env: self.env, problem: &problem, reports: vec![] };
+        let mut evaluation = Evaluation::new(self.env, &problem, &|_| {});
         evaluation.message(&decompose::Step { existential, ..root })
     }
 

@@ -157,7 +157,8 @@ fn engine<W: Weight>(
     };
     let weights = Arc::new(Buffer::collect(&cx, weights.iter().copied()).unwrap());
     let weights = query.measure.var().map(|var| (var, weights)).into_iter().collect();
-    count(&cx, &Input { query, tables: &relations.collect_vec(), weights, evaluator, options }, &sink).unwrap();
+    let (tables, progress) = (&relations.collect_vec(), &|share| assert!((0.0..=1.0).contains(&share)));
+    count(&cx, &Input { query, tables, weights, row_weights: vec![], evaluator, progress, options }, &sink).unwrap();
     groups.into_inner().unwrap()
 }
 

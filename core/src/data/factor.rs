@@ -22,6 +22,13 @@ pub enum Weights<W> {
     Each(Arc<Buffer<W>>),
 }
 
+impl<W: Weight> Weights<W> {
+    pub fn gather(&self, cx: &Context, rows: &[u32]) -> Result<Self> {
+        let Self::Each(all) = self else { return Ok(self.clone()) };
+        Ok(Self::Each(Arc::new(Buffer::collect(cx, rows.iter().map(|&row| all[row as usize]))?)))
+    }
+}
+
 #[derive(Clone)]
 pub struct Rows<W> {
     pub relation: Relation,
@@ -44,12 +51,7 @@ impl<W: Weight> Rows<W> {
     }
 
     pub fn gather(&self, cx: &Context, rows: &[u32]) -> Result<Self> {
-        let weights = match &self.weights {
-            Weights::Each(all) => {
-                Weights::Each(Arc::new(Buffer::collect(cx, rows.iter().map(|&row| all[row as usize]))?))
-            }
-            other => other.clone(),
-        };
+        let weights = self.weights.gather(cx, rows)?;
         Ok(Self { relation: self.relation.gather(cx, rows, VarSet::EMPTY)?, weights, distinct: self.distinct })
     }
 

@@ -1,20 +1,23 @@
-//! Turns loaded columns into tables of codes. Columns whose codes must be comparable share a *domain* of codes.
+//! Turns loaded columns into tables of codes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
-use sharpcq_core::data::{Column, Context, Error, NULL, NullKeys, PadWith, Relation, Result, pad};
-use sharpcq_core::query::{ColumnId, Condition, ExprId, Measure, Query, SourceId, TableId, Term, VarId};
+use sharpcq_core::data::{
+    Buffer, Column, Context, Error, NULL, NullKeys, Nulls, PadWith, Relation, Result, Weight, pad,
+};
+use sharpcq_core::query::{Atom, ColumnId, ExprId, Measure, Query, TableId, Term, VarId};
 
 use super::dictionary::{Dictionary, Needs};
 use super::flag::{CodedTable, clear_unmatched};
-use crate::exec::host::HostExpr;
-use crate::exec::load::{Layout, Loaded, RawColumn};
-use crate::plan::{Compared, CountPlan, Fill, Spec};
-
-type SourceColumn = (SourceId, ColumnId);
+use super::row_weights::{RowWeights, follow_padding};
+use crate::exec::domains::{Domains, SourceColumn};
+use crate::exec::job::Job;
+use crate::exec::load::{Layout, Loaded, RawColumn, Usage};
+use crate::plan::{CountPlan, Fill};
 
 /// What a domain encodes: a column of a part, or the value that pads a computed column.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,75 +31,32 @@ pub struct Database<'a> {
     tables: BTreeMap<TableId, CodedTable>,
     domains: Domains,
     dictionaries: BTreeMap<SourceColumn, Dictionary>,
+    /// For each table that is condensed: the weights of its part, and if it is padded, which row of that each of its own is.
+    condensed: BTreeMap<TableId, (Arc<RowWeights>, Option<Arc<Column>>)>,
 }
 
-/// A union-find over source columns.
-#[derive(Default)]
-struct Domains {
-    parents: BTreeMap<SourceColumn, SourceColumn>,
-    /// Columns whose codes must ascend with their values.
-    ordered: Vec<SourceColumn>,
-    /// Columns of which more matters than whether they are NULL.
-    valued: Vec<SourceColumn>,
+/// The weights of the rows of an atom.
+pub struct Condensed<'a> {
+    part: &'a RowWeights,
+    rows: Option<&'a Column>,
+    /// Those of the task's measure, if the atom has it.
+    pub sums: Option<&'a [ArrayRef]>,
 }
 
-impl Domains {
-    fn new(spec: &Spec, queries: &[&Query]) -> Self {
-        let (mut domains, plan) = (Self::default(), &spec.plan);
-        for (a, b) in plan.tasks.iter().tuple_windows().filter(|_| spec.merged) {
-            for ((_, left), (_, right)) in a.keys().zip(b.keys()) {
-                domains.unite(plan.origin_of(&a.query, left), plan.origin_of(&b.query, right));
-            }
+impl Condensed<'_> {
+    /// `add_sums` is given the weights of the rows that each array of sums is for.
+    pub fn weights<W: Weight>(
+        &self,
+        cx: &Context,
+        add_sums: impl Fn(&mut [W], &ArrayRef) -> Result<()>,
+    ) -> Result<Buffer<W>> {
+        let mut weights = self.part.counts(cx, self.rows.map_or(0, |rows| rows.codes.len()))?;
+        let mut rest = &mut weights[..];
+        for sums in self.sums.into_iter().flatten() {
+            add_sums(rest.split_off_mut(..sums.len()).unwrap_or_default(), sums)?;
         }
-        for query in queries {
-            let origin = |var| plan.origin_of(query, var);
-            domains.valued.extend(query.valued().iter().map(origin));
-            for atom in &query.atoms {
-                atom.terms
-                    .iter()
-                    .for_each(|term| domains.unite(plan.origin(atom.table, term.column), origin(term.var)));
-            }
-            let tests = query
-                .predicates
-                .iter()
-                .filter_map(|p| if let Condition::Codes(test) = &p.condition { Some(test) } else { None });
-            for (left, comparison, right) in tests.flat_map(|test| test.comparisons()) {
-                domains.unite(origin(left), origin(right));
-                domains.ordered.extend(comparison.needs_order().then(|| origin(left)));
-            }
-            if let Measure::Min(var) | Measure::Max(var) = query.measure {
-                domains.ordered.push(origin(var));
-            }
-        }
-        for table in plan.tables.values() {
-            if let Some(padding) = &table.padding {
-                padding.keys().for_each(|(_, own, theirs)| {
-                    domains.unite((table.source, own), plan.origin(padding.anchor, theirs));
-                    domains.valued.push((table.source, own));
-                });
-                for Compared { own, theirs, .. } in &padding.inequalities {
-                    let own = (table.source, padding.columns[*own].from);
-                    domains.unite(own, plan.origin(padding.anchor, *theirs));
-                    domains.valued.push(own);
-                    domains.ordered.push(own);
-                }
-            }
-        }
-        domains
-    }
-
-    fn root(&self, mut origin: SourceColumn) -> SourceColumn {
-        while let Some(&parent) = self.parents.get(&origin) {
-            origin = parent;
-        }
-        origin
-    }
-
-    fn unite(&mut self, a: SourceColumn, b: SourceColumn) {
-        let (a, b) = (self.root(a), self.root(b));
-        if a != b {
-            self.parents.insert(a.max(b), a.min(b));
-        }
+        self.rows.map_or(Ok(()), |rows| follow_padding(&mut weights, rows))?;
+        Ok(weights)
     }
 }
 
@@ -104,13 +64,12 @@ impl<'a> Database<'a> {
     /// Encodes what `queries` read of `parts`, freeing each column as it goes.
     pub fn new(
         cx: &Context,
-        spec: &'a Spec,
-        exprs: &[HostExpr],
+        job: &'a Job,
         queries: &[&Query],
         layout: &Layout,
         mut parts: Vec<Loaded>,
     ) -> Result<Self> {
-        let (_span, plan) = (tracing::debug_span!("encode").entered(), &spec.plan);
+        let (_span, plan) = (tracing::debug_span!("encode").entered(), &job.spec.plan);
         let tables: Vec<TableId> = queries.iter().flat_map(|query| plan.tables_of(query)).unique().collect();
         let mut needed: BTreeSet<(TableId, ColumnId)> = BTreeSet::new();
         for atom in queries.iter().flat_map(|query| &query.atoms) {
@@ -122,7 +81,7 @@ impl<'a> Database<'a> {
             needed.extend(pairs.flat_map(|(own, theirs)| [(table, own), (padding.anchor, theirs)]));
         }
 
-        let domains = Domains::new(spec, queries);
+        let domains = Domains::new(&job.spec, queries);
         let mut members: BTreeMap<SourceColumn, BTreeSet<Member>> = BTreeMap::new();
         for &(table, column) in &needed {
             let origin = plan.origin(table, column);
@@ -135,39 +94,41 @@ impl<'a> Database<'a> {
         let work = parts.iter().map(|part| (part.rows * part.columns.len()) as f64).sum::<f64>() / 4.0;
         let mut jobs = vec![];
         for (root, members) in members {
-            let (mut columns, mut data_type) = (vec![], None);
+            let (mut columns, mut data_type, mut is_valued) = (vec![], None, domains.has_any(root, &domains.valued));
             for &member in &members {
                 columns.push(match member {
                     Member::Column(part, ColumnId(column)) => {
                         data_type = Some(parts[part].schema.field(column).data_type().clone());
+                        is_valued &= parts[part].recipe.as_ref().is_none_or(|own| own.columns[column].0.keeps_values());
                         std::mem::take(&mut parts[part].columns[column])
                     }
-                    Member::Padding(_, expr) => RawColumn::of(exprs[expr.0].evaluate(vec![], 1)?)?,
+                    Member::Padding(_, expr) => RawColumn::of(job.exprs[expr.0].evaluate(vec![], 1)?)?,
                 });
             }
-            jobs.extend(data_type.map(|data_type| (root, members, columns, data_type)));
+            jobs.extend(data_type.map(|data_type| (root, members, columns, is_valued.then_some(data_type))));
         }
+        let weights = parts.iter_mut().map(|part| RowWeights::take(part).map(Arc::new)).collect_vec();
         let lens: Vec<usize> = parts.into_iter().map(|part| part.rows).collect();
         let sums = queries.iter().any(|query| matches!(query.measure, Measure::Sum(_)));
         let encoded = cx.map(work, jobs, |(root, members, columns, data_type)| {
-            let has = |origins: &[SourceColumn]| origins.iter().any(|&origin| domains.root(origin) == root);
-            let (dictionary, columns) = match has(&domains.valued) {
-                true => {
-                    Dictionary::encode(cx, columns, &data_type, Needs { order: has(&domains.ordered), density: sums })?
+            let numbered = columns.iter().find_map(|column| column.numbered.clone());
+            let needs = Needs { order: domains.has_any(root, &domains.ordered), density: sums };
+            let (mut dictionary, columns) = match data_type {
+                Some(data_type) => Dictionary::encode(cx, columns, &data_type, needs)?,
+                None => {
+                    let columns = columns.into_iter().map(|column| column.presence()).collect();
+                    Dictionary::encode(cx, columns, &DataType::Int32, Needs::default())?
                 }
-                false => Dictionary::encode(
-                    cx,
-                    columns.iter().map(RawColumn::presence).collect(),
-                    &DataType::Int32,
-                    Needs::default(),
-                )?,
             };
+            if let Some(bytes) = numbered {
+                dictionary = dictionary.of_numbered(cx, &bytes.0, job.schema_of(root.0).field(root.1.0).data_type())?;
+            }
             Ok(((root, dictionary), members.into_iter().zip(columns)))
         })?;
         let (dictionaries, columns): (_, Vec<_>) = encoded.into_iter().unzip();
         let columns: BTreeMap<Member, Arc<Column>> = columns.into_iter().flatten().collect();
 
-        let mut database = Self { plan, tables: BTreeMap::new(), domains, dictionaries };
+        let mut database = Self { plan, tables: BTreeMap::new(), domains, dictionaries, condensed: BTreeMap::new() };
         for id in tables {
             let part = layout.part_of[&id];
             let own = needed.iter().filter(|(table, _)| *table == id).map(|&(_, column)| column);
@@ -179,19 +140,23 @@ impl<'a> Database<'a> {
             {
                 clear_unmatched(cx, padding, &table, anchor)?;
             }
-            let table = database.padded(cx, queries, id, table, &columns)?;
+            let has_weights = weights[part].is_some() && plan.tables[&id].padding.is_some();
+            let rows = has_weights.then(|| Buffer::collect(cx, 0..table.len as u32)).transpose()?;
+            let mut rows = rows.map(|rows| Column::new(rows, table.len + 1, Nulls::Possible));
+            let table = database.padded(cx, queries, id, (table, &mut rows), &columns)?;
+            database.condensed.extend(weights[part].clone().map(|weights| (id, (weights, rows))));
             database.tables.insert(id, table);
         }
         Ok(database)
     }
 
-    /// `table`, with its padding if it has any.
+    /// `table`, with its padding if it has any. `rows` numbers its rows, and is padded with the next number.
     fn padded(
         &self,
         cx: &Context,
         queries: &[&Query],
         id: TableId,
-        table: CodedTable,
+        (table, rows): (CodedTable, &mut Option<Arc<Column>>),
         encoded: &BTreeMap<Member, Arc<Column>>,
     ) -> Result<CodedTable> {
         let Some(padding) = &self.plan.tables[&id].padding else { return Ok(table) };
@@ -219,7 +184,9 @@ impl<'a> Database<'a> {
         };
         let anchor_len = queries.iter().any(keeps).then_some(anchor.len);
         let null_keys = if padding.null_equal { NullKeys::Match } else { NullKeys::Differ };
-        let (columns, len) = pad(cx, (&columns.collect_vec(), table.len), anchor_len, null_keys)?;
+        let columns = columns.chain(rows.clone().map(|rows| (rows, PadWith::Code(table.len as u32)))).collect_vec();
+        let (mut columns, len) = pad(cx, (&columns, table.len), anchor_len, null_keys)?;
+        *rows = rows.as_ref().and_then(|_| columns.pop());
         Ok(CodedTable { columns: table.columns.into_keys().zip(columns).collect(), len })
     }
 
@@ -231,6 +198,18 @@ impl<'a> Database<'a> {
             Relation { columns: columns.collect(), len: table.len }
         });
         relations.collect()
+    }
+
+    /// What the rows of `atom` weigh, if they are condensed and `query` counts those that they stand for.
+    pub fn condensed(&self, query: &Query, atom: &Atom) -> Option<Condensed<'_>> {
+        let (part, rows) = self.condensed.get(&atom.table)?;
+        let column = |term: &Term| self.plan.origin(atom.table, term.column).1;
+        let is_counted = |term: &Term| {
+            [part.recipe.columns[column(term)].0, Usage::of(self.plan, query, atom, term)] == [Usage::Counted; 2]
+        };
+        let summed = atom.terms.iter().find(|term| query.measure == Measure::Sum(term.var));
+        let sums = summed.and_then(|term| part.sums(column(term)));
+        (atom.weighted || atom.terms.iter().any(is_counted)).then_some(Condensed { part, rows: rows.as_deref(), sums })
     }
 
     pub fn may_have_null(&self, (table, column): (TableId, ColumnId)) -> bool {

@@ -79,6 +79,16 @@ impl Dictionary {
         Ok((dictionary, columns))
     }
 
+    /// The dictionary of text, given this one of its numbers and the bytes of each number.
+    pub fn of_numbered(&self, cx: &Context, bytes: &ArrayRef, data_type: &DataType) -> Result<Self> {
+        let mut lease = Lease::new(cx);
+        lease.resize(bytes.get_buffer_memory_size() + 16 * self.len())?;
+        let numbers = self.decode(&(0..self.len() as u32).collect_vec(), &DataType::Int32)?;
+        let (values, data_type) = (take(bytes, &numbers, None)?, plain_type(data_type));
+        let values = if data_type.is_string() { cast(&values, &DataType::LargeUtf8)? } else { values };
+        Ok(Self::Values { values: cast(&values, data_type)?, _lease: lease })
+    }
+
     pub fn len(&self) -> usize {
         match self {
             Self::Offset { len, .. } => *len,
@@ -103,7 +113,7 @@ impl Dictionary {
 }
 
 fn subtract(cx: &Context, column: RawColumn, first: i64, step: Step) -> Result<Buffer<u32>> {
-    let mut codes = Buffer::filled(cx, column.len(), NULL)?;
+    let mut codes = Buffer::zeroed(cx, column.len())?;
     let (work, mut rest) = (codes.len() as f64 / 8.0, &mut codes[..]);
     let parts = column.arrays.into_iter().map(|array| (rest.split_off_mut(..array.len()).unwrap_or_default(), array));
     cx.map(work, parts.collect(), |(codes, array)| {
@@ -156,7 +166,7 @@ mod tests {
     fn more_rows_than_a_code_can_number_are_refused() {
         let cx = host::context(&TaskContext::default(), Default::default(), || false);
         let half: ArrayRef = Arc::new(NullArray::new(1 << 31));
-        let column = RawColumn { arrays: vec![half; 2], range: None, leases: vec![] };
+        let column = RawColumn { arrays: vec![half; 2], ..RawColumn::default() };
         assert!(matches!(
             Dictionary::encode(&cx, vec![column], &DataType::Null, Needs::default()),
             Err(Error::TooLarge)

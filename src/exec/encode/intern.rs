@@ -176,7 +176,10 @@ fn hash_in_shares(
     let rows = cx.map(f64::MAX, slices.iter().collect(), |slice| {
         cx.check()?;
         let mut rows = (0..shares).map(|_| Buffer::new(cx)).collect_vec();
-        remainders(slice, shares as u64)?.zip(0..).try_for_each(|(share, row)| rows[share as usize].push(row))?;
+        remainders(slice, shares as u64)?
+            .into_iter()
+            .zip(0..)
+            .try_for_each(|(share, row)| rows[share as usize].push(row))?;
         Ok(rows)
     })?;
     // For each share, its table and its own codes in each slice.

@@ -4,6 +4,7 @@ mod database;
 mod dictionary;
 mod flag;
 mod intern;
+mod row_weights;
 mod step;
 
 pub use database::Database;

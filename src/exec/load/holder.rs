@@ -1,58 +1,31 @@
-//! Keeps the batches of a part: in memory while there is room, and from then on in a file.
+//! Keeps the batches of a part: in memory while there is room, and from then on in files.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
-use datafusion::execution::SpillFile;
-use datafusion::physical_plan::SpillManager;
 use sharpcq_core::data::{Context, Lease};
 
 use super::compact::{Holdings, size_of_slice};
 use super::loaded::{Loaded, RawColumn};
+use super::spill::Spill;
 use crate::exec::host::to_datafusion;
-
-/// Where batches go that do not fit.
-pub struct Overflow {
-    pub new_manager: Box<dyn Fn(SchemaRef) -> SpillManager + Send + Sync>,
-    /// The bytes that may still be kept in memory. The rest of the pool is for the passes over them.
-    pub room: AtomicUsize,
-}
-
-impl Overflow {
-    fn take_room(&self, bytes: usize) -> bool {
-        self.room.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes)).is_ok()
-    }
-
-    fn new_file(&self, schema: SchemaRef) -> Result<(SpillManager, Writer)> {
-        let manager = (self.new_manager)(schema);
-        let mut file = manager.create_in_progress_file("SharpCountExec")?;
-        let writer = move |batch: Option<&RecordBatch>| match batch {
-            Some(batch) => file.append_batch(batch).map(|_| None),
-            None => file.finish(),
-        };
-        Ok((manager, Box::new(writer)))
-    }
-}
-
-/// Appends a batch, or without one gives the finished file. DataFusion does not export the type of an open spill file.
-type Writer = Box<dyn FnMut(Option<&RecordBatch>) -> Result<Option<Arc<dyn SpillFile>>> + Send>;
 
 pub struct Holder {
     loaded: Loaded,
     leases: Vec<Lease>,
     holdings: Vec<Holdings>,
-    overflow: Option<Arc<Overflow>>,
-    file: Option<(SpillManager, Writer)>,
+    spill: Option<Arc<Spill>>,
+    /// Once there is no room: the batches that are yet to be written, and their bytes.
+    lot: Option<(Vec<RecordBatch>, usize)>,
 }
 
 impl Holder {
-    pub fn new(cx: &Context, schema: SchemaRef, overflow: Option<Arc<Overflow>>) -> Self {
+    pub fn new(cx: &Context, schema: SchemaRef, spill: Option<Arc<Spill>>) -> Self {
         let loaded = Loaded::new(schema);
         let (leases, holdings) = loaded.columns.iter().map(|_| (Lease::new(cx), Holdings::default())).unzip();
-        Self { loaded, leases, holdings, overflow, file: None }
+        Self { loaded, leases, holdings, spill, lot: None }
     }
 
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
@@ -60,25 +33,24 @@ impl Holder {
             return Ok(());
         }
         self.loaded.rows += batch.num_rows();
-        if let Some((_, write)) = &mut self.file {
-            self.loaded.bytes += batch.columns().iter().map(size_of_slice).sum::<usize>();
-            return write(Some(batch)).map(drop);
+        for (column, array) in self.loaded.columns.iter_mut().zip(batch.columns()) {
+            column.has_null |= array.logical_null_count() > 0;
+        }
+        if self.lot.is_some() {
+            return self.write(batch);
         }
 
         let held = self.holdings.iter_mut().zip(batch.columns()).map(|(holdings, array)| holdings.hold(array));
         let (arrays, sizes): (Vec<_>, Vec<usize>) = held.collect::<Result<_, _>>()?;
         let bytes = sizes.iter().sum();
-        self.loaded.bytes += bytes;
         let mut lease =
             || self.leases.iter_mut().zip(&sizes).try_for_each(|(lease, size)| lease.resize(lease.bytes() + size));
-        match &self.overflow {
+        match &self.spill {
             None => lease().map_err(to_datafusion)?,
-            Some(overflow) if overflow.take_room(bytes) && lease().is_ok() => {}
-            Some(overflow) => {
-                let (_, write) = self.file.insert(overflow.new_file(batch.schema())?);
-                return write(Some(batch)).map(drop);
-            }
+            Some(spill) if spill.overflow.take_room(bytes) && lease().is_ok() => {}
+            Some(_) => return self.move_out().and_then(|()| self.write(batch)),
         }
+        self.loaded.bytes += bytes;
         self.loaded.batches.push(batch.num_rows());
         for (column, array) in self.loaded.columns.iter_mut().zip(arrays) {
             column.append(RawColumn::of(array)?);
@@ -86,12 +58,31 @@ impl Holder {
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Loaded> {
-        let Self { mut loaded, leases, file, .. } = self;
+    /// Writes the rows in memory too. A pass would have to make room for them and for its own.
+    fn move_out(&mut self) -> Result<()> {
+        let held = self.loaded.take_batches()?;
+        held.iter().try_for_each(|batch| self.write(batch))?;
+        self.leases.iter_mut().try_for_each(|lease| lease.resize(0)).map_err(to_datafusion)
+    }
+
+    fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        let (batches, bytes) = self.lot.get_or_insert_default();
+        self.loaded.bytes += batch.columns().iter().map(size_of_slice).sum::<usize>();
+        *bytes += batch.get_array_memory_size();
+        batches.push(batch.clone());
+        if self.spill.as_ref().is_some_and(|spill| *bytes >= spill.overflow.lot()) { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let lot = self.spill.as_ref().zip(self.lot.as_mut().map(std::mem::take));
+        lot.map_or(Ok(()), |(spill, (batches, _))| spill.write(&batches))
+    }
+
+    /// The rows, but for the files, which are shared with the other partitions.
+    pub fn finish(mut self) -> Result<Loaded> {
+        self.flush()?;
+        let Self { mut loaded, leases, .. } = self;
         loaded.columns.iter_mut().zip(leases).for_each(|(column, lease)| column.leases.push(lease));
-        if let Some((manager, mut write)) = file {
-            loaded.files.extend(write(None)?.map(|file| (manager, file)));
-        }
         Ok(loaded)
     }
 }

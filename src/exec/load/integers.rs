@@ -99,6 +99,18 @@ fn extremes<T: Copy + Ord + Into<i64>>(values: &[T]) -> Option<(i64, i64)> {
     Some((least.into(), greatest.into()))
 }
 
+/// An array of a wider integer type as `Int32`, if its values fit.
+pub fn narrow(array: &ArrayRef) -> Option<ArrayRef> {
+    let Ok(Integers::Wide(wide)) = Integers::new(array) else { return None };
+    Some(Arc::new(Int32Array::new(low_halves(wide.values())?.into(), wide.nulls().cloned())))
+}
+
+#[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
+fn low_halves(values: &[i64]) -> Option<Vec<i32>> {
+    let excess = |all: u64, &value: &i64| all | (value as u64).wrapping_add(1 << 31) >> 32;
+    (values.iter().fold(0, excess) == 0).then(|| values.iter().map(|&value| value as i32).collect())
+}
+
 /// The inverse of [`Integers::new`].
 pub fn restore(values: Int64Array, data_type: &DataType) -> Result<ArrayRef, ArrowError> {
     match data_type {

@@ -4,19 +4,14 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, Int64Array};
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::hash_utils::create_hashes;
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, lit};
-use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
 use sharpcq_core::data::{BitSet, Context, Result};
 
-use super::integers::{Integers, each, plain_type, restore, widen};
-use super::layout::Share;
+use super::integers::{Integers, each, restore, widen};
 use super::loaded::RawColumn;
 
 /// The most bits that a filter takes for each key, beyond a few.
@@ -81,19 +76,4 @@ pub fn range_condition(
         Ok(Arc::new(BinaryExpr::new(Arc::clone(column), op, lit(ScalarValue::try_from_array(&bounds, position)?))))
     };
     Ok(Arc::new(BinaryExpr::new(bound(Operator::GtEq, 0)?, Operator::And, bound(Operator::LtEq, 1)?)))
-}
-
-impl Share {
-    /// Whether each value is in the share.
-    pub fn test(self, array: &ArrayRef) -> Result<BooleanBuffer> {
-        Ok(remainders(array, self.modulus)?.map(|remainder| u64::from(remainder) == self.remainder).collect())
-    }
-}
-
-/// The hash of each value, modulo `modulus`. Every process gives the same answer.
-pub fn remainders(array: &ArrayRef, modulus: u64) -> Result<impl Iterator<Item = u32>> {
-    let array = normalize_float_zero(&cast(array, plain_type(array.data_type()))?);
-    let mut hashes = vec![0; array.len()];
-    create_hashes(&[array], REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
-    Ok(hashes.into_iter().map(move |hash| (hash.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as u32 % modulus as u32))
 }

@@ -5,19 +5,13 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, Query, SourceId, TableId, Term, VarId};
 
+use super::share::Share;
 use crate::plan::{CountPlan, Spec};
 
 /// An input with fewer rows is not worth holding back until the keys of the others are known.
 pub const WORTH_WAITING: usize = 200_000;
 /// An input this many times smaller than another may well be empty, and is loaded first to see.
 const TINY: usize = 1000;
-
-/// The values whose hash leaves `remainder` when divided by `modulus`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Share {
-    pub modulus: u64,
-    pub remainder: u64,
-}
 
 /// Some tasks, over some of their answers. Answers that differ in a free variable are different answers, so the
 /// results of the passes over all shares of one add up.
@@ -77,6 +71,13 @@ impl Pass {
     }
 }
 
+impl Part {
+    /// The number of such parts that it takes to cover the source.
+    pub fn fraction(&self) -> u64 {
+        self.shares.iter().map(|(_, share)| share.modulus).product()
+    }
+}
+
 impl Layout {
     /// The layout of all tasks, which has a part for each source, in their order.
     pub fn whole(spec: &Spec) -> Self {
@@ -102,10 +103,8 @@ impl Layout {
             }
         }
 
-        let size = |part: usize| {
-            let fraction: u64 = parts[part].shares.iter().map(|(_, share)| share.modulus).product();
-            (rows[parts[part].source.0].unwrap_or(usize::MAX) / fraction as usize, part)
-        };
+        let size =
+            |part: usize| (rows[parts[part].source.0].unwrap_or(usize::MAX) / parts[part].fraction() as usize, part);
         let mut links = vec![];
         for (&table, &part) in &part_of {
             let is_large =

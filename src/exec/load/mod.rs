@@ -1,20 +1,34 @@
-//! Reads the inputs in the order that `layout` gives, and drops the rows that cannot join.
+//! Reads the inputs in the order that `layout` gives, drops the rows that cannot join, and makes large inputs small.
 
+mod batch;
 mod compact;
+mod condense;
 mod feed;
 mod holder;
 mod integers;
 mod key_filter;
 mod layout;
 mod loaded;
+mod number;
 mod read;
+mod reader;
+mod savings;
 mod semi_join;
+mod share;
+mod spill;
+mod start_over;
+mod usage;
 
+pub use condense::Recipe;
 pub use feed::{Feed, Selection};
-pub use holder::Overflow;
 pub(crate) use integers::each;
 pub use integers::{Integers, is_hashed, is_integer, plain_type, reinterpret, restore, widen, widest};
-pub use key_filter::{range_condition, remainders};
-pub use layout::{Layout, Pass, WORTH_WAITING, side_by_side, splittable};
+pub use key_filter::range_condition;
+pub use layout::{Layout, Part, Pass, WORTH_WAITING, side_by_side, splittable};
 pub use loaded::{Loaded, RawColumn};
-pub use read::{blocking, load};
+pub use read::{Loader, Opened, Review, blocking};
+pub use savings::{Circumstances, Savings};
+pub use share::remainders;
+pub use spill::Overflow;
+pub use start_over::StartOver;
+pub use usage::Usage;

@@ -1,99 +1,241 @@
-//! Reads the parts of a layout into memory, or to disk, dropping the rows that cannot join.
+//! Reads the parts of a layout into memory, or to disk, a wave at a time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{BooleanArray, RecordBatch};
-use datafusion::arrow::compute::filter_record_batch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
 use datafusion::common::runtime::{JoinSet, SpawnedTask};
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
+use itertools::Itertools;
 use sharpcq_core::data::Context;
 use sharpcq_core::query::{ColumnId, SourceId};
 
+use super::batch::with_columns;
 use super::feed::Feed;
-use super::holder::{Holder, Overflow};
+use super::holder::Holder;
 use super::key_filter::KeyFilter;
-use super::layout::{Layout, Link, Share};
+use super::layout::{Layout, Link, Part};
 use super::loaded::{Loaded, RawColumn};
+use super::reader::{Reader, read};
+use super::savings::{Saving, Savings};
 use super::semi_join::{is_promising, semi_join};
+use super::spill::{Overflow, Spill};
 use crate::exec::host::to_datafusion;
 
-/// After key filters have let nearly a whole batch pass, they are not tried on this many more.
-const REST: usize = 15;
 /// A filter of this many keys is built in less time than it takes to hand the work to another thread.
 const FEW_KEYS: usize = 1 << 16;
 
-/// Opens the partitions of a source's input, given the columns that its own columns are known to be restricted to.
-pub type Open<'a> =
-    dyn Fn(SourceId, &[(ColumnId, &RawColumn)]) -> Result<(SchemaRef, Vec<SendableRecordBatchStream>)> + Sync + 'a;
+/// The schema of an input, and its partitions.
+pub type Opened = (SchemaRef, Vec<SendableRecordBatchStream>);
+
+/// Opens the input of a part, given the columns that its own columns are known to be restricted to.
+pub type Open<'a> = dyn Fn(&Part, &[(ColumnId, &RawColumn)]) -> Result<Opened> + Sync + 'a;
 
 /// Looks at the parts before the last one is read, and at the end. An error ends the loading.
 pub type Review<'a> = dyn Fn(&[Option<Loaded>]) -> Result<()> + Sync + 'a;
 
-pub async fn load(
-    cx: &Context,
-    layout: &Layout,
-    feeds: &[Feed],
-    (open, review): (&Open<'_>, &Review<'_>),
-    overflow: Option<Arc<Overflow>>,
-) -> Result<Vec<Loaded>> {
-    let mut loaded: Vec<Option<Loaded>> = layout.parts.iter().map(|_| None).collect();
-    for mut wave in layout.waves() {
-        if layout.last.is_some_and(|last| wave == [last]) {
-            review(&loaded)?;
+pub struct Loader<'a> {
+    pub cx: &'a Context,
+    pub layout: &'a Layout,
+    pub feeds: &'a [Feed],
+    pub open: &'a Open<'a>,
+    /// It is not asked once rows have been numbered or condensed.
+    pub review: &'a Review<'a>,
+    pub savings: &'a Savings,
+    /// With the column by which the files of each source are divided.
+    pub overflow: Option<(Arc<Overflow>, BTreeMap<SourceId, ColumnId>)>,
+}
+
+impl Loader<'_> {
+    pub async fn load(&self) -> Result<Vec<Loaded>> {
+        let layout = self.layout;
+        let mut loaded: Vec<Option<Loaded>> = layout.parts.iter().map(|_| None).collect();
+        let mut is_numbering = false;
+        let review = |loaded: &[Option<Loaded>], is_numbering: bool| {
+            let is_intact = !is_numbering && loaded.iter().flatten().all(|part| part.recipe.is_none());
+            if is_intact { (self.review)(loaded) } else { Ok(()) }
+        };
+        for wave in layout.waves() {
+            if layout.last.is_some_and(|last| wave == [last]) {
+                review(&loaded, is_numbering)?;
+            }
+            let starts_numbering = |&part: &usize| {
+                let saving = self.saving(part);
+                saving.is_large && !saving.numbered.is_empty()
+            };
+            if !is_numbering && wave.iter().any(starts_numbering) {
+                is_numbering = true;
+                self.number(&mut loaded).await?;
+            }
+            self.read_wave(wave, is_numbering, &mut loaded).await?;
+            // The stock plan would gain nothing by the last semi-joins.
+            if loaded.iter().all(Option::is_some) {
+                review(&loaded, is_numbering)?;
+            }
+            if !layout.links.is_empty() && is_promising(&loaded) && !self.savings.has_tickets() {
+                let (cx, links) = (self.cx.clone(), layout.links.clone());
+                let reduce = move || semi_join(&cx, &links, &mut loaded).map(|()| loaded).map_err(to_datafusion);
+                loaded = blocking(reduce).await?;
+            }
         }
-        let mut readers = JoinSet::new();
+        let mut loaded = loaded.into_iter().flatten().collect_vec();
+        self.redeem_tickets(&mut loaded).await?;
+        Ok(loaded)
+    }
+
+    fn saving(&self, part: usize) -> Saving {
+        self.savings.sources.get(&self.layout.parts[part].source).cloned().unwrap_or_default()
+    }
+
+    fn spill(&self, part: usize) -> Option<Arc<Spill>> {
+        let (overflow, splits) = self.overflow.as_ref()?;
+        Some(Arc::new(Spill::new(Arc::clone(overflow), splits.get(&self.layout.parts[part].source).copied())))
+    }
+
+    async fn read_wave(&self, mut wave: Vec<usize>, is_numbering: bool, loaded: &mut [Option<Loaded>]) -> Result<()> {
+        let (layout, mut tasks, mut inputs) = (self.layout, JoinSet::new(), vec![]);
         let has_answers = layout.vital.iter().all(|&part| loaded[part].as_ref().is_none_or(|part| part.rows > 0));
-        let feed = |part: usize| &feeds[layout.parts[part].source.0];
-        wave.sort_by_key(|&part| feed(part).input);
-        for parts in wave.chunk_by(|&a, &b| feed(a).input == feed(b).input) {
-            let (mut own, mut input) = (vec![], None);
+        let feed = |part: usize| &self.feeds[layout.parts[part].source.0];
+        // The parts of a source that is read again differ in their shares, and so in the files that they need.
+        let input = |part: usize| (feed(part).input, feed(part).selection.is_none().then_some(part));
+        wave.sort_by_key(|&part| input(part));
+        let groups = wave.chunk_by(|&a, &b| input(a) == input(b)).collect_vec();
+        for parts in groups {
+            let (schema, streams) = (self.open)(&layout.parts[parts[0]], &self.keys(parts[0], loaded))?;
+            let mut readers = vec![];
             for &part in parts {
-                let links = layout.links.iter().filter(|link| link.waits && link.to.0 == part);
-                let keys = |link: &Link| Some((link.to.1, loaded[link.from.0].as_ref()?.keys(link.from.1)?));
-                let keys: Vec<_> = links.filter_map(keys).collect();
-                let (shares, overflow) = (layout.parts[part].shares.clone(), overflow.clone());
-                let filters = key_filters(cx, &keys).await?;
-                own.push(Reader { cx: cx.clone(), part, feed: feed(part).clone(), filters, shares, overflow });
-                if input.is_none() {
-                    input = Some(open(layout.parts[part].source, &keys)?);
-                }
+                let (mut saving, feed) = (self.saving(part), feed(part).clone());
+                saving.numbered.retain(|_| is_numbering);
+                let plain = numbered_schema(&feed.schema(Arc::clone(&schema)), &saving);
+                let targets =
+                    [Arc::clone(&plain), condensed_schema(&plain, &saving)].map(|own| (own, self.spill(part)));
+                let (cx, shares) = (self.cx.clone(), layout.parts[part].shares.clone());
+                let filters = key_filters(&cx, &self.keys(part, loaded)).await?;
+                readers.push(Reader { cx, part, feed, saving, grid: Default::default(), filters, shares, targets });
             }
-            let (Some((schema, streams)), own) = (input, Arc::new(own)) else { continue };
+            let (readers, input) = (Arc::new(readers), inputs.len());
             for (partition, stream) in streams.into_iter().filter(|_| has_answers).enumerate() {
-                let own = Arc::clone(&own);
-                readers.spawn(async move { Ok::<_, DataFusionError>((partition, read(stream, &own).await?)) });
+                let readers = Arc::clone(&readers);
+                tasks.spawn(async move { Ok(((input, partition), read(stream, &readers).await?)) });
             }
-            parts.iter().for_each(|&part| loaded[part] = Some(Loaded::new(feed(part).schema(Arc::clone(&schema)))));
+            inputs.push(readers);
         }
-        let mut pieces = vec![];
-        while let Some(outcome) = readers.join_next().await {
+
+        let mut pieces = BTreeMap::new();
+        while let Some(outcome) = tasks.join_next().await {
             match outcome.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error))).flatten() {
-                Ok((partition, own)) => pieces.extend(own.into_iter().map(|(part, piece)| (part, partition, piece))),
+                Ok((partition, own)) => _ = pieces.insert(partition, own.into_iter()),
                 Err(error) => {
                     // The others' memory and files are gone by the time that the error is seen.
-                    readers.shutdown().await;
+                    tasks.shutdown().await;
                     return Err(error);
                 }
             }
         }
-        pieces.sort_by_key(|&(part, partition, _)| (part, partition));
-        for (part, _, piece) in pieces {
-            loaded[part].get_or_insert_with(|| Loaded::new(Arc::clone(&piece.schema))).append(piece);
+        for (input, readers) in inputs.iter().enumerate() {
+            for reader in readers.iter() {
+                let own = pieces.range_mut((input, 0)..(input + 1, 0)).filter_map(|(_, own)| own.next()).collect();
+                loaded[reader.part] = Some(self.assemble(reader, own).await?);
+            }
         }
-        // The stock plan would gain nothing by the last semi-joins.
-        if loaded.iter().all(Option::is_some) {
-            review(&loaded)?;
-        }
-        if !layout.links.is_empty() && is_promising(&loaded) {
-            let (cx, links) = (cx.clone(), layout.links.clone());
-            loaded =
-                blocking(move || semi_join(&cx, &links, &mut loaded).map(|()| loaded).map_err(to_datafusion)).await?;
-        }
+        Ok(())
     }
-    Ok(loaded.into_iter().flatten().collect())
+
+    /// The loaded columns that restrict those of `part`.
+    fn keys<'l>(&self, part: usize, loaded: &'l [Option<Loaded>]) -> Vec<(ColumnId, &'l RawColumn)> {
+        let links = self.layout.links.iter().filter(|link| link.waits && link.to.0 == part);
+        let keys = |link: &Link| Some((link.to.1, loaded[link.from.0].as_ref()?.keys(link.from.1)?));
+        links.filter(|_| !self.savings.has_tickets()).filter_map(keys).collect()
+    }
+
+    /// The part that the partitions have given `pieces` of. If any of its rows is condensed, all get that form.
+    async fn assemble(&self, reader: &Reader, pieces: Vec<[Loaded; 2]>) -> Result<Loaded> {
+        let mut both = reader.targets.clone().map(|(schema, _)| Loaded::new(schema));
+        pieces.into_iter().for_each(|piece| both.iter_mut().zip(piece).for_each(|(all, own)| all.append(own)));
+        for (all, (_, spill)) in both.iter_mut().zip(&reader.targets) {
+            all.files = spill.as_ref().map_or(Ok(vec![]), |spill| spill.finish())?;
+        }
+        let [plain, mut condensed] = both;
+        let Some(recipe) = reader.saving.recipe.clone().filter(|_| condensed.rows > 0) else { return Ok(plain) };
+        let schema = Arc::clone(&condensed.schema);
+        condensed.append(self.rewrite(reader.part, plain, schema, |batch| recipe.as_condensed(&batch)).await?);
+        Ok(Loaded { recipe: Some(recipe), ..condensed })
+    }
+
+    /// Numbers the text of the parts that were loaded before it was known to be needed.
+    async fn number(&self, loaded: &mut [Option<Loaded>]) -> Result<()> {
+        for (part, slot) in loaded.iter_mut().enumerate() {
+            let saving = self.saving(part);
+            if let Some(rows) = slot.take_if(|_| !saving.numbered.is_empty()) {
+                let schema = numbered_schema(&rows.schema, &saving);
+                *slot = Some(self.rewrite(part, rows, schema, |batch| saving.number(batch)).await?);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends all numbering, and leaves a number in place of each ticket.
+    async fn redeem_tickets(&self, loaded: &mut [Loaded]) -> Result<()> {
+        for (numbering, members) in &self.savings.numberings {
+            let values = numbering.close()?.map(Arc::new);
+            members.iter().for_each(|(source, column)| loaded[source.0].columns[column.0].numbered.clone_from(&values));
+        }
+        for (numbering, members) in &self.savings.numberings {
+            if !numbering.has_tickets() {
+                continue;
+            }
+            let numbers = numbering.redeem().await?;
+            let redeem = |array: &ArrayRef| -> ArrayRef {
+                let number = |own: i32| numbers.get(!own as u32 as usize).copied().unwrap_or(own);
+                Arc::new(array.as_primitive::<Int32Type>().unary::<_, Int32Type>(number))
+            };
+            for (SourceId(part), columns) in members.iter().copied().into_group_map() {
+                let schema = Arc::clone(&loaded[part].schema);
+                let rows = std::mem::replace(&mut loaded[part], Loaded::new(Arc::clone(&schema)));
+                let change = |batch: RecordBatch| {
+                    with_columns(&batch, columns.iter().map(|&own| (own, redeem(batch.column(own.0)))).collect())
+                };
+                loaded[part] = self.rewrite(part, rows, schema, change).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn rewrite(
+        &self,
+        part: usize,
+        rows: Loaded,
+        schema: SchemaRef,
+        change: impl Fn(RecordBatch) -> Result<RecordBatch>,
+    ) -> Result<Loaded> {
+        let spill = self.spill(part);
+        let mut holder = Holder::new(self.cx, schema, spill.clone());
+        for mut stream in rows.streams(&[], 1) {
+            while let Some(batch) = stream.try_next().await? {
+                holder.push(&change(batch)?)?;
+            }
+        }
+        let mut changed = holder.finish()?;
+        changed.files = spill.map_or(Ok(vec![]), |spill| spill.finish())?;
+        changed.inherit(&rows);
+        Ok(changed)
+    }
+}
+
+fn numbered_schema(schema: &SchemaRef, saving: &Saving) -> SchemaRef {
+    let mut fields = schema.fields().to_vec();
+    saving.numbered.iter().for_each(|(own, _)| fields[own.0] = Arc::new(Field::new("number", DataType::Int32, true)));
+    if saving.numbered.is_empty() { Arc::clone(schema) } else { Arc::new(Schema::new(fields)) }
+}
+
+fn condensed_schema(schema: &SchemaRef, saving: &Saving) -> SchemaRef {
+    let Some(recipe) = &saving.recipe else { return Arc::clone(schema) };
+    let count = Arc::new(Field::new("count", DataType::UInt32, false));
+    let sums = recipe.sums().map(|(column, _)| Arc::clone(&schema.fields()[column]));
+    Arc::new(Schema::new(schema.fields().iter().cloned().chain([count]).chain(sums).collect_vec()))
 }
 
 async fn key_filters(cx: &Context, keys: &[(ColumnId, &RawColumn)]) -> Result<Vec<(ColumnId, KeyFilter)>> {
@@ -111,50 +253,4 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send
     let span = tracing::Span::current();
     let task = SpawnedTask::spawn_blocking(move || span.in_scope(work));
     task.join().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-}
-
-/// Takes one partition of an input to each of the parts that come of it.
-async fn read(mut stream: SendableRecordBatchStream, parts: &[Reader]) -> Result<Vec<(usize, Loaded)>> {
-    let schema = stream.schema();
-    let holder = |own: &Reader| Holder::new(&own.cx, own.feed.schema(Arc::clone(&schema)), own.overflow.clone());
-    let mut holders: Vec<(Holder, usize)> = parts.iter().map(|own| (holder(own), 0)).collect();
-    while let Some(batch) = stream.try_next().await? {
-        for (own, (holder, resting)) in parts.iter().zip(&mut holders) {
-            holder.push(&own.filter(own.feed.rows(&batch)?, resting)?)?;
-        }
-    }
-    parts.iter().zip(holders).map(|(own, (holder, _))| Ok((own.part, holder.finish()?))).collect()
-}
-
-struct Reader {
-    cx: Context,
-    part: usize,
-    feed: Feed,
-    filters: Vec<(ColumnId, KeyFilter)>,
-    shares: Vec<(ColumnId, Share)>,
-    overflow: Option<Arc<Overflow>>,
-}
-
-impl Reader {
-    fn filter(&self, mut batch: RecordBatch, resting: &mut usize) -> Result<RecordBatch> {
-        for (ColumnId(column), share) in &self.shares {
-            batch = filter_record_batch(
-                &batch,
-                &BooleanArray::from(share.test(batch.column(*column)).map_err(to_datafusion)?),
-            )?;
-        }
-        if *resting > 0 || self.filters.is_empty() {
-            *resting = resting.saturating_sub(1);
-            return Ok(batch);
-        }
-        let before = batch.num_rows();
-        for (ColumnId(column), filter) in &self.filters {
-            let passes = filter.test(batch.column(*column)).map_err(to_datafusion)?;
-            if passes.count_set_bits() * 10 <= passes.len() * 9 {
-                batch = filter_record_batch(&batch, &BooleanArray::from(passes))?;
-            }
-        }
-        *resting = if batch.num_rows() == before && before > 0 { REST } else { 0 };
-        Ok(batch)
-    }
 }

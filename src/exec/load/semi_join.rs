@@ -83,7 +83,7 @@ fn retain(cx: &Context, part: &mut Loaded, masks: &[BooleanArray]) -> Result<()>
             lease.resize(left.min(lease.bytes()))?;
             left -= lease.bytes();
         }
-        *column = RawColumn { leases, ..kept };
+        *column = RawColumn { leases, has_null: column.has_null, numbered: column.numbered.take(), ..kept };
         Ok(())
     })?;
     part.batches = filters.iter().map(|filter| filter.count()).collect();

@@ -34,6 +34,11 @@ pub trait Aggregate: Weight {
     /// The measure of each weight, which is NULL for no answers.
     fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef>;
     fn count(self) -> Count;
+
+    /// Gives each weight the sum of the rows that it stands for.
+    fn set_sums(_weights: &mut [Self], _sums: &ArrayRef) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// As a measure, a count is that of a multiplier: a variable whose value is a number of answers.
@@ -55,6 +60,11 @@ impl Aggregate for Count {
 
 /// Unsigned sums wrap to the same bits as signed ones.
 impl Aggregate for Total<i64> {
+    fn set_sums(weights: &mut [Self], sums: &ArrayRef) -> Result<()> {
+        set_sums::<Int64Type>(weights, &reinterpret(sums, DataType::Int64)?);
+        Ok(())
+    }
+
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
         let values = measured.dictionary.decode(codes, measured.data_type)?;
         let values = reinterpret(&values, DataType::Int64)?;
@@ -71,6 +81,14 @@ impl Aggregate for Total<i64> {
 }
 
 impl Aggregate for Total<i128> {
+    fn set_sums(weights: &mut [Self], sums: &ArrayRef) -> Result<()> {
+        match sums.as_primitive_opt::<Int64Type>() {
+            Some(sums) => weights.iter_mut().zip(sums.values()).for_each(|(weight, &sum)| weight.sum = sum.into()),
+            None => set_sums::<Decimal128Type>(weights, sums),
+        }
+        Ok(())
+    }
+
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
         let values = measured.dictionary.decode(codes, measured.data_type)?;
         weights.extend(values.as_primitive::<Decimal128Type>().values().iter().map(|&sum| Self { sum, ..Self::ONE }))
@@ -86,6 +104,11 @@ impl Aggregate for Total<i128> {
 }
 
 impl Aggregate for Total<f64> {
+    fn set_sums(weights: &mut [Self], sums: &ArrayRef) -> Result<()> {
+        set_sums::<Float64Type>(weights, sums);
+        Ok(())
+    }
+
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
         let values = measured.dictionary.decode(codes, &DataType::Float64)?;
         weights.extend(values.as_primitive::<Float64Type>().values().iter().map(|&sum| Self { sum, ..Self::ONE }))
@@ -98,6 +121,10 @@ impl Aggregate for Total<f64> {
     fn count(self) -> Count {
         self.count
     }
+}
+
+fn set_sums<T: ArrowPrimitiveType>(weights: &mut [Total<T::Native>], sums: &ArrayRef) {
+    weights.iter_mut().zip(sums.as_primitive::<T>().values()).for_each(|(weight, &sum)| weight.sum = sum);
 }
 
 fn exact_sums<T: ArrowPrimitiveType>(weights: &[Total<T::Native>]) -> Result<PrimitiveArray<T>> {

@@ -1,17 +1,18 @@
 //! How often values repeat, from the collisions in a sample. Some √n rows are enough to tell, as with birthdays.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
 
-use datafusion::arrow::array::Array;
+use datafusion::arrow::array::{Array, ArrayRef, Int64Builder, UInt32Array};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::interleave;
+use datafusion::arrow::compute::{interleave, take};
 use datafusion::common::Result;
 use datafusion::common::hash_utils::create_hashes;
 use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
 use itertools::{EitherOrBoth, Itertools};
 use sharpcq_core::query::ColumnId;
 
-use crate::exec::load::Loaded;
+use crate::exec::load::{Integers, Loaded, each, is_hashed, widen};
 
 /// A sample has this many times the root of the rows. If each value occurs twice, it then has about 12 pairs.
 const SIZE: f64 = 5.0;
@@ -45,8 +46,20 @@ impl Sample {
             (batch, position - start)
         };
         let places = positions.into_iter().map(locate).collect_vec();
-        let gather =
-            |own: &ColumnId| interleave(&part.columns[own.0].arrays.iter().map(AsRef::as_ref).collect_vec(), &places);
+        let gather = |own: &ColumnId| -> Result<ArrayRef> {
+            let arrays = &part.columns[own.0].arrays;
+            if is_hashed(part.schema.field(own.0).data_type()) {
+                return Ok(interleave(&arrays.iter().map(AsRef::as_ref).collect_vec(), &places)?);
+            }
+            // Integers must hash alike, however wide their arrays are.
+            let mut values = Int64Builder::with_capacity(places.len());
+            for rows in places.chunk_by(|a, b| a.0 == b.0) {
+                let taken =
+                    take(&arrays[rows[0].0], &rows.iter().map(|own| own.1 as u32).collect::<UInt32Array>(), None)?;
+                each!(&Integers::new(&taken)?, |taken| values.extend(taken.iter().map(|own| own.map(widen))));
+            }
+            Ok(Arc::new(values.finish()))
+        };
         let values: Vec<_> = columns.iter().map(gather).try_collect()?;
 
         let mut hashes = vec![0; places.len()];

@@ -60,7 +60,7 @@ pub fn classify<W: Weight>(
                 allowance,
             };
             let pipeline = Pipeline::new(env, order[0], vec![bag], order.clone(), Delivery::ByPivot)?;
-            pipeline.run(work, new_sink)?.0.into_iter().map(|sink| sink.sets).collect()
+            pipeline.run(work, &|_| {}, new_sink)?.0.into_iter().map(|sink| sink.sets).collect()
         }
     };
     let mut sets = parts.swap_remove(0);

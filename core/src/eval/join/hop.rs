@@ -1,11 +1,17 @@
 //! The commonest stage: `∃m. reached(pivot, m) ∧ edge(m, y)`, which moves a set of witnesses along one relation.
+//!
+//! In a graph with hubs, most of what a pivot reaches comes from one value of `m`. Pivots with the same largest hub follow
+//! each other, find its neighbours in the table already, and add only the rest.
 
 use std::sync::Arc;
 
 use super::table::{Dense, Message, MessageTable};
-use crate::data::{BitSet, Context, Factor, Result, Trie, Unary, Weight};
+use crate::data::{BitSet, Buffer, Context, Factor, Result, STRIDE, Trie, Unary, Weight, sort};
 use crate::eval::inputs::BagInputs;
 use crate::query::{VarId, VarSet};
+
+/// A value of `m` with this many neighbours is a hub.
+const HUB: usize = 64;
 
 /// A trie that a stage reads.
 pub struct StageTrie {
@@ -25,6 +31,8 @@ pub struct Hop {
     /// Sets that `m` must be in.
     filters: Vec<Arc<BitSet>>,
     pub edges: Arc<Trie>,
+    /// `None` if there are none.
+    hubs: Option<BitSet>,
 }
 
 impl Hop {
@@ -62,7 +70,47 @@ impl Hop {
         };
         let tries = cx.map(edges.len as f64, wanted, |(relation, order)| relation.trie(cx, &order))?;
         let from = stage.map_or_else(|| Start::Stored(Arc::clone(&tries[1])), Start::Stage);
-        Ok(Some(Self { from, filters, edges: Arc::clone(&tries[0]) }))
+        let mut hop = Self { from, filters, edges: Arc::clone(&tries[0]), hubs: None };
+        let (edges, mut hubs) = (hop.edges.adjacency(), BitSet::new(cx, tries[0].adjacency().offsets.len())?);
+        let is_hub = |&&middle: &&u32| edges.neighbours(middle).len() >= HUB && hop.admits(middle);
+        let count = hop.edges.values[0].iter().filter(is_hub).filter(|&&hub| hubs.insert(hub)).count();
+        hop.hubs = (count > 0).then_some(hubs);
+        Ok(Some(hop))
+    }
+
+    pub fn starts_at_hubs(&self) -> bool {
+        self.hubs.is_some() && matches!(self.from, Start::Stored(_))
+    }
+
+    /// `pivots` without a hub, and then the others by their largest.
+    pub fn order(&self, cx: &Context, pivots: &[u32]) -> Result<Buffer<u32>> {
+        let Start::Stored(trie) = &self.from else { return Buffer::collect(cx, pivots.iter().copied()) };
+        const NONE: u32 = u32::MAX;
+        let parts = cx.map(trie.len() as f64 / 4.0, pivots.chunks(STRIDE).collect(), |pivots| {
+            cx.check()?;
+            Buffer::collect(
+                cx,
+                pivots.iter().map(|&pivot| self.largest_hub(trie.adjacency().neighbours(pivot)).unwrap_or(NONE)),
+            )
+        })?;
+        let hubs = parts.iter().flat_map(|part| part.iter().copied());
+        let mut order = Buffer::with_capacity(cx, pivots.len())?;
+        let mut rest = Buffer::with_capacity(cx, hubs.clone().filter(|&hub| hub != NONE).count())?;
+        for (&pivot, hub) in pivots.iter().zip(hubs) {
+            match hub {
+                NONE => order.push(pivot)?,
+                hub => rest.push(u64::from(hub) << 32 | u64::from(pivot))?,
+            }
+        }
+        sort(cx, &mut rest, &u64::cmp)?;
+        order.extend(rest.iter().map(|&both| both as u32))?;
+        Ok(order)
+    }
+
+    #[inline]
+    fn largest_hub(&self, middles: &[u32]) -> Option<u32> {
+        let (hubs, edges) = (self.hubs.as_ref()?, self.edges.adjacency());
+        middles.iter().copied().filter(|&own| hubs.contains(own)).max_by_key(|&hub| edges.neighbours(hub).len())
     }
 
     pub fn tries(&self) -> Vec<StageTrie> {
@@ -87,7 +135,9 @@ impl Hop {
         };
         let (edges, mut work) = (self.edges.adjacency(), middles.len());
         self.edges.warm(middles);
-        for &middle in middles.iter().filter(|&&middle| self.admits(middle)) {
+        let hub = self.largest_hub(middles);
+        work += target.start_from(hub.map(|hub| (hub, edges.neighbours(hub))))?;
+        for &middle in middles.iter().filter(|&&middle| self.admits(middle) && Some(middle) != hub) {
             let ends = edges.neighbours(middle);
             target.add_all(ends, W::ONE)?;
             work += ends.len();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::hop::Hop;
 use super::lanes::{self, LANES, Lanes};
 use super::sorted::Marks;
 use super::stage::{Hops, Kernel, Stage};
@@ -81,6 +82,7 @@ impl<'a, W: Weight> Pipeline<'a, W> {
     pub fn run<S: Sink<W> + Send>(
         &self,
         estimated_work: f64,
+        progress: &(dyn Fn(f64) + Sync),
         new_sink: impl Fn() -> S + Sync,
     ) -> Result<(Vec<S>, Vec<BagReport>)> {
         let (cx, pivots) = (self.env.cx, &self.pivots.values[0][..]);
@@ -88,6 +90,9 @@ impl<'a, W: Weight> Pipeline<'a, W> {
         let threads = cx.threads_for(estimated_work.max(4.0 * indexed as f64));
         let dense = self.is_dense(pivots)?;
         let _span = tracing::debug_span!("join", stages = self.stages.len(), pivots = pivots.len(), dense).entered();
+        let by_hub = self.hubs().filter(|_| !dense).map(|hubs| hubs.order(cx, pivots)).transpose();
+        // Without the memory for it, pivots stay in their order.
+        let pivots = by_hub.as_ref().ok().and_then(Option::as_deref).unwrap_or(pivots);
         let block = match self.delivery {
             Delivery::ByPivot if self.blockwise => 1,
             _ if dense => pivots.len().div_ceil(threads).min(LANES),
@@ -99,6 +104,9 @@ impl<'a, W: Weight> Pipeline<'a, W> {
             let mut lanes = if dense { Lanes::new(cx, &self.stages).ok() } else { None };
             while let Some(part) = queue.next() {
                 worker.timed = dense || (part.start / block).is_multiple_of(TIMED_BLOCKS);
+                if worker.timed {
+                    progress(part.start as f64 / pivots.len() as f64);
+                }
                 worker.block(&pivots[part], lanes.as_mut())?;
             }
             worker.finish(lanes.as_ref())
@@ -108,6 +116,14 @@ impl<'a, W: Weight> Pipeline<'a, W> {
         let (sinks, parts): (Vec<_>, Vec<_>) = outcomes.into_iter().unzip();
         parts.iter().flat_map(|part| part.iter().enumerate()).for_each(|(stage, part)| reports[stage].add(part));
         Ok((sinks, reports))
+    }
+
+    /// The first hop, if it is from a stored relation and has hubs.
+    fn hubs(&self) -> Option<&Hop> {
+        self.stages.iter().find_map(|stage| match &stage.kernel {
+            Kernel::Hop(hop) if hop.starts_at_hubs() => Some(hop),
+            _ => None,
+        })
     }
 
     /// Whether the size of a stage's table is all that is read of it.

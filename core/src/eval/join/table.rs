@@ -29,6 +29,7 @@ impl<W: Weight> MessageTable<W> {
                 codes: Buffer::new(cx),
                 len: 0,
                 unlisted: 0,
+                hub: None,
                 weights: (!existential).then(|| Buffer::filled(cx, domain, W::ZERO)).transpose()?,
             }),
             _ => Self::Hashed(Hashed {
@@ -137,6 +138,8 @@ pub struct Dense<W> {
     len: usize,
     /// The codes that were counted instead of stored.
     unlisted: usize,
+    /// The hub whose neighbours start the list, and their number. They outlast a clearing, until the next start.
+    hub: Option<(u32, usize)>,
     weights: Option<Buffer<W>>,
 }
 
@@ -173,8 +176,26 @@ impl<W: Weight> Dense<W> {
         Ok(())
     }
 
+    /// Fills an empty existential table with the neighbours of a hub, if any. Gives the work that it took.
+    #[inline]
+    pub fn start_from(&mut self, hub: Option<(u32, &[u32])>) -> Result<usize> {
+        if let Some((known, len)) = self.hub {
+            self.len = len;
+            if hub.is_some_and(|hub| hub.0 == known) {
+                return Ok(0);
+            }
+            self.hub = None;
+            self.clear();
+        }
+        let Some((hub, neighbours)) = hub else { return Ok(0) };
+        self.add_all(neighbours, W::ONE)?;
+        self.hub = Some((hub, self.len));
+        Ok(self.len)
+    }
+
     /// Fills an empty existential table from a bit for each code.
     pub fn load(&mut self, words: &[u64]) -> Result<()> {
+        self.hub = None;
         self.seen.words.copy_from_slice(words);
         self.codes.lengthen(64 * words.len(), 0)?;
         self.len = list_bits(words, &mut self.codes);
@@ -189,7 +210,10 @@ impl<W: Weight> Dense<W> {
     #[inline]
     fn clear(&mut self) {
         let (codes, words) = (&self.codes[..self.len], &mut self.seen.words[..]);
-        if codes.len() > words.len() / 8 {
+        if let Some((_, kept)) = self.hub.filter(|hub| 2 * hub.1 >= codes.len() || codes.len() <= words.len() / 8) {
+            codes.iter().skip(kept).for_each(|&code| words[code as usize / 64] &= !(1 << (code % 64)));
+        } else if codes.len() > words.len() / 8 {
+            self.hub = None;
             words.fill(0);
         } else {
             codes.iter().for_each(|&code| words[code as usize / 64] = 0);
