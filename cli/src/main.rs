@@ -13,6 +13,7 @@ mod progress;
 mod resources;
 mod session;
 mod shell;
+mod stage;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;

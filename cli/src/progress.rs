@@ -1,4 +1,4 @@
-//! A line on standard error that shows that long work is still going on.
+//! A line on standard error that shows what long work is doing.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal};
@@ -9,6 +9,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
+
+use crate::stage;
 
 const DELAY: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(100);
@@ -35,9 +37,10 @@ impl Progress {
                     wait = TICK;
                     let mut line = LINE.lock().unwrap_or_else(PoisonError::into_inner);
                     if !paused.load(Ordering::Relaxed) {
+                        let stage = stage::describe().map_or_else(String::new, |stage| format!(": {stage}"));
                         let spinner = line.get_or_insert_with(ProgressBar::new_spinner);
                         spinner.set_message(format!(
-                            "{activity}, {:.1} s (Ctrl-C cancels)",
+                            "{activity}, {:.1} s{stage} (Ctrl-C cancels)",
                             start.elapsed().as_secs_f64()
                         ));
                         spinner.tick();

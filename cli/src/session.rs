@@ -18,6 +18,7 @@ use crate::args::SessionArgs;
 use crate::cluster;
 use crate::files::FileSchema;
 use crate::resources::runtime;
+use crate::stage::Observer;
 
 pub struct Session {
     pub ctx: SessionContext,
@@ -37,8 +38,8 @@ impl Session {
             .with_config(config(args)?)
             .with_runtime_env(runtime.clone())
             .with_default_features();
-        let state =
-            if workers.is_empty() { builder.with_sharpcq() } else { cluster::coordinate(builder, workers)? }.build();
+        let builder = if workers.is_empty() { builder.with_sharpcq() } else { cluster::coordinate(builder, workers)? };
+        let state = builder.with_physical_optimizer_rule(Arc::new(Observer)).build();
 
         let ctx = SessionContext::new_with_state(state).enable_url_table();
         ctx.refresh_catalogs().await?;

@@ -74,6 +74,17 @@ fn ctrl_c_cancels_the_statement_and_keeps_the_prompt() {
 }
 
 #[test]
+fn a_long_count_shows_its_stage_and_the_share_done() {
+    let sandbox = Sandbox::new();
+    let tables = ["a", "b", "c", "d", "e"].map(|name| format!("range(300) {name}({name})")).join(", ");
+    let mut terminal =
+        Terminal::open(&sandbox, &format!("-c 'SELECT COUNT(*) FROM {tables} WHERE a + b + c + d + e < 0'"));
+    terminal.until(" s: counting 0% ");
+    terminal.press("\x03");
+    terminal.until("Cancelled.");
+}
+
+#[test]
 fn the_spinner_is_erased_before_the_result() {
     for (format, result) in [("table", "+-------+"), ("csv", "value")] {
         let sandbox = Sandbox::new();
