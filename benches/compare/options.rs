@@ -8,6 +8,7 @@ Usage: cargo bench --bench compare -- [SUITE]... [OPTION]...
 Suites (all by default):
   queries    time and memory against the naive plan, with a chart
   scaling    time and memory at ten times the input
+  large      100 million rows, against a bare scan and a tenth of them
   threads    one partition against two
   tpch       the 22 TPC-H queries with the extension on and off
   bound      everyday statements against 1.15 times their plain time, plus 2 ms
@@ -26,6 +27,7 @@ pub const NAIVE_MEMORY: usize = 4 << 30;
 pub enum Suite {
     Queries,
     Scaling,
+    Large,
     Threads,
     Tpch,
     Bound,
@@ -34,13 +36,22 @@ pub enum Suite {
 }
 
 impl Suite {
-    pub const ALL: [Self; 7] =
-        [Self::Queries, Self::Scaling, Self::Threads, Self::Tpch, Self::Bound, Self::Planning, Self::Cancel];
+    pub const ALL: [Self; 8] = [
+        Self::Queries,
+        Self::Scaling,
+        Self::Large,
+        Self::Threads,
+        Self::Tpch,
+        Self::Bound,
+        Self::Planning,
+        Self::Cancel,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Queries => "queries",
             Self::Scaling => "scaling",
+            Self::Large => "large",
             Self::Threads => "threads",
             Self::Tpch => "tpch",
             Self::Bound => "bound",

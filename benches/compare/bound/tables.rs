@@ -1,6 +1,5 @@
 //! A shop's sales, and tables that they refer to by keys of every kind: serial, scattered, text, and not unique.
 
-use std::fs;
 use std::sync::Arc;
 
 use datafusion::common::{Constraint, Constraints};
@@ -9,10 +8,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{CsvReadOptions, ParquetReadOptions, SessionContext};
 
-use crate::paths;
-
-/// Part of each directory's name. Raise it with any change to the tables.
-const VERSION: u32 = 1;
+use crate::data::{draw, file_of};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Storage {
@@ -25,12 +21,6 @@ pub enum Storage {
 
 impl Storage {
     pub const ALL: [Self; 4] = [Self::Parquet, Self::Csv, Self::Memory, Self::Keyed];
-}
-
-/// A number below `end` that looks random in `value`.
-fn draw(salt: usize, end: usize) -> String {
-    let prime = 2_147_483_647;
-    format!("((value + {salt}) * 48271 % {prime} * ((value + 7) * 69621 % {prime}) % {prime} % {end})")
 }
 
 fn tables(sales: usize) -> [(&'static str, String); 7] {
@@ -58,20 +48,12 @@ fn tables(sales: usize) -> [(&'static str, String); 7] {
 
 /// Gives all `sessions` the same tables, with this many sales.
 pub async fn register(sessions: [&SessionContext; 2], sales: usize, storage: Storage) -> Result<()> {
-    let directory = paths::directory().join(format!("data/shop-{sales}-v{VERSION}"));
-    fs::create_dir_all(&directory)?;
     for (name, rows) in tables(sales) {
         let extension = if matches!(storage, Storage::Csv) { "csv" } else { "parquet" };
-        let path = directory.join(name).with_extension(extension);
-        if !path.exists() {
-            let partial = directory.join("partial").with_extension(extension);
-            sessions[1].sql(&format!("COPY ({rows}) TO '{}'", partial.display())).await?.collect().await?;
-            fs::rename(partial, &path)?;
-        }
-        let path = path.to_string_lossy();
+        let path = file_of(sessions[1], &format!("shop-{sales}"), &format!("{name}.{extension}"), &rows).await?;
         let rows = match storage {
-            Storage::Csv => sessions[1].read_csv(path.as_ref(), CsvReadOptions::default()).await?,
-            _ => sessions[1].read_parquet(path.as_ref(), ParquetReadOptions::default()).await?,
+            Storage::Csv => sessions[1].read_csv(path, CsvReadOptions::default()).await?,
+            _ => sessions[1].read_parquet(path, ParquetReadOptions::default()).await?,
         };
         let table = match (storage, rows.logical_plan()) {
             (Storage::Parquet | Storage::Csv, LogicalPlan::TableScan(scan)) => source_as_provider(&scan.source)?,

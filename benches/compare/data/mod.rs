@@ -1,5 +1,6 @@
 //! Generated tables, written once as Parquet and reused by later runs.
 
+mod from_sql;
 mod generated;
 mod music;
 mod tpch;
@@ -14,6 +15,7 @@ use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
 
+pub use self::from_sql::{draw, file_of};
 use self::generated::Generated;
 use crate::{paths, progress};
 

@@ -2,6 +2,7 @@
 
 mod bound;
 mod cancel;
+mod large;
 mod planning;
 mod queries;
 mod scaling;
@@ -17,6 +18,7 @@ pub async fn run(suite: Suite, options: &Options) -> Result<Option<Report>> {
     match suite {
         Suite::Queries => queries::run(options).await,
         Suite::Scaling => scaling::run(options).await,
+        Suite::Large => large::run(options).await,
         Suite::Threads => threads::run(options).await,
         Suite::Tpch => tpch::run(options).await,
         Suite::Bound => bound::run(options).await,
