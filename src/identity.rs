@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, TableScan};
 
@@ -39,6 +40,10 @@ pub fn is_same_plan(a: &LogicalPlan, b: &LogicalPlan) -> bool {
 /// Whether the scan reads the previous round of a recursive CTE, which can be read only once.
 fn is_work_table(scan: &TableScan) -> bool {
     source_as_provider(&scan.source).is_ok_and(|provider| provider.downcast_ref::<CteWorkTable>().is_some())
+}
+
+pub fn reads_files(scan: &TableScan) -> bool {
+    source_as_provider(&scan.source).is_ok_and(|provider| provider.downcast_ref::<ListingTable>().is_some())
 }
 
 pub fn reads_work_table(plan: &LogicalPlan) -> bool {

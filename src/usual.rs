@@ -28,7 +28,7 @@ pub struct Joined {
     pub source: SourceId,
     pub kind: JoinKind,
     pub keys: Vec<Key>,
-    /// Whether no other table of the chain has the same base.
+    /// Whether no other table of the chain reads the same files.
     pub is_alone: bool,
 }
 

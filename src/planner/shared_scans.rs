@@ -14,8 +14,6 @@ use std::sync::Arc;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result};
-use datafusion::datasource::listing::ListingTable;
-use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::{conjunction, disjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan, lit};
 use datafusion::physical_plan::ExecutionPlan;
@@ -23,7 +21,7 @@ use itertools::Itertools;
 
 use super::rewriter::Rewriter;
 use crate::exec::{Feed, Selection, SharpCountExec, side_by_side};
-use crate::identity::TableIdentity;
+use crate::identity::{TableIdentity, reads_files};
 use crate::recognize::never_fails;
 
 /// Fewer rows than this are decoded in less time than it takes to plan another scan.
@@ -88,14 +86,13 @@ impl<'a> Filtered<'a> {
             plan = &filter.input;
         }
         let LogicalPlan::TableScan(scan) = plan else { return None };
-        source_as_provider(&scan.source).ok()?.downcast_ref::<ListingTable>()?;
         let conditions = conditions.into_iter().chain(scan.filters.iter().flat_map(split_conjunction)).unique();
         let (conditions, columns) = (conditions.collect_vec(), &projection.expr[..]);
         let schema = DFSchema::try_from(scan.source.schema()).ok()?;
         let is_plain =
             conditions.iter().all(|condition| never_fails(condition, &schema)) && !columns.iter().any(has_subquery);
         let read = positions(conditions.iter().copied().chain(columns), &schema);
-        is_plain.then_some(Self { source, scan, conditions, columns, read })
+        (is_plain && reads_files(scan)).then_some(Self { source, scan, conditions, columns, read })
     }
 
     fn fits(&self, group: &[Self]) -> bool {

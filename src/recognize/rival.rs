@@ -7,10 +7,10 @@ use sharpcq_core::query::{ColumnId, SourceId};
 
 use super::declined::Result;
 use super::joins::{Body, Flattener};
-use super::leaf::Leaf;
+use super::leaf::{Base, Leaf};
 use super::picks::is_pick;
 use super::sources::Sources;
-use crate::identity::{has_operator, is_same_plan};
+use crate::identity::{has_operator, is_same_plan, reads_files};
 use crate::usual::{Chain, Hashed, JoinKind, Joined, Key, RowWork, Usual};
 
 pub enum Rival {
@@ -84,7 +84,8 @@ impl Describer<'_> {
                 Some(_) => JoinKind::Outer,
                 None => JoinKind::Inner,
             };
-            let is_alone = body.leaves.iter().all(|&other| other == next || !leaves[other].base.is_same(&leaf.base));
+            let is_alone = !matches!(&leaf.base, Base::Table(scan) if reads_files(scan))
+                || body.leaves.iter().all(|&other| other == next || !leaves[other].base.is_same(&leaf.base));
             let source = self.sources.source_of(leaf);
             tables.extend(source.map(|source| Joined { source, kind, keys: own_keys, is_alone }));
             order.push(next);

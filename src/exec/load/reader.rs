@@ -38,7 +38,7 @@ pub struct Reader {
 
 /// Takes one partition of an input to each of the parts that come of it. Gives the rows of each target.
 pub async fn read(mut stream: SendableRecordBatchStream, readers: &[Reader]) -> Result<Vec<[Loaded; 2]>> {
-    let mut states: Vec<_> = readers.iter().map(|reader| Reading::new(reader)).collect();
+    let mut states: Vec<_> = readers.iter().map(Reading::new).collect();
     while let Some(batch) = stream.try_next().await? {
         states.iter_mut().try_for_each(|own| own.push(&batch))?;
     }

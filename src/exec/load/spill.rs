@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{concat_batches, take_record_batch};
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, Field, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::{SendableRecordBatchStream, SpillFile};
 use datafusion::physical_plan::SpillManager;
@@ -82,7 +82,10 @@ impl Spill {
 
     pub fn write(&self, batches: &[RecordBatch]) -> Result<()> {
         let Some(column) = self.split else { return batches.iter().try_for_each(|batch| self.append(0, batch)) };
-        for alike in batches.chunk_by(|a, b| a.schema_ref() == b.schema_ref()) {
+        // The dictionaries of several batches may have more values than their keys can number.
+        let is_dictionary = |field: &&Field| matches!(field.data_type(), DataType::Dictionary(..));
+        let may_join = |schema: &SchemaRef| !schema.flattened_fields().iter().any(is_dictionary);
+        for alike in batches.chunk_by(|a, b| a.schema_ref() == b.schema_ref() && may_join(a.schema_ref())) {
             let all = concat_batches(alike[0].schema_ref(), alike)?;
             let mut rows =
                 self.ways.iter().map(|_| Vec::with_capacity(2 * all.num_rows() / self.ways.len())).collect::<Vec<_>>();
