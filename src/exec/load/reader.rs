@@ -38,22 +38,22 @@ pub struct Reader {
 
 /// Takes one partition of an input to each of the parts that come of it. Gives the rows of each target.
 pub async fn read(mut stream: SendableRecordBatchStream, readers: &[Reader]) -> Result<Vec<[Loaded; 2]>> {
-    let mut states: Vec<_> = readers.iter().map(Reading::new).collect();
+    let mut states: Vec<_> = readers.iter().map(ReaderState::new).collect();
     while let Some(batch) = stream.try_next().await? {
         states.iter_mut().try_for_each(|own| own.push(&batch))?;
     }
-    states.into_iter().map(Reading::finish).collect()
+    states.into_iter().map(ReaderState::finish).collect()
 }
 
 /// The state of a reader in one partition.
-struct Reading<'a> {
+struct ReaderState<'a> {
     reader: &'a Reader,
     resting: usize,
     condenser: Option<Condenser>,
     holders: [Holder; 2],
 }
 
-impl<'a> Reading<'a> {
+impl<'a> ReaderState<'a> {
     fn new(reader: &'a Reader) -> Self {
         let condenser =
             reader.saving.recipe.clone().map(|recipe| Condenser::new(&reader.cx, recipe, reader.grid.clone()));

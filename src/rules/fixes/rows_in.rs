@@ -86,16 +86,16 @@ fn rewrite(test: &mut Expr, template: impl FnOnce(usize, bool) -> Option<String>
     let Ok(mut filled) = Parser::new(&GenericDialect).try_with_sql(&text).and_then(|mut own| own.parse_expr()) else {
         return;
     };
-    let _complete = filled.visit(&mut Fill { values, subquery });
+    let _complete = filled.visit(&mut Filling { values, subquery });
     *test = Expr::Nested(filled.into());
 }
 
-struct Fill<'a> {
+struct Filling<'a> {
     values: &'a [Expr],
     subquery: &'a Query,
 }
 
-impl VisitorMut for Fill<'_> {
+impl VisitorMut for Filling<'_> {
     type Break = ();
 
     fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<()> {

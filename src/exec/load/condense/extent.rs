@@ -11,12 +11,12 @@ use crate::exec::load::usage::Usage;
 
 /// The values of one column. All that are not NULL count as 0 if it is no key.
 #[derive(Clone, Copy)]
-pub struct Axis {
+pub struct Dimension {
     range: Option<(i64, i64)>,
     pub has_null: bool,
 }
 
-impl Axis {
+impl Dimension {
     /// The positions of values. That of NULL follows them.
     pub fn span(self) -> usize {
         self.range.map_or(0, |(first, last)| (last.abs_diff(first) as usize).saturating_add(1))
@@ -41,7 +41,7 @@ impl Axis {
 /// What some rows span.
 #[derive(Clone)]
 pub struct Extent {
-    pub axes: Vec<Axis>,
+    pub axes: Vec<Dimension>,
     pub rows: usize,
     /// A bound on each sum of decimals, which must not wrap in a cell.
     magnitude: u128,
@@ -55,7 +55,7 @@ impl Extent {
             let nulls = if *usage == Usage::Unread { 0 } else { array.logical_null_count() };
             let range =
                 if *usage == Usage::Key { Integers::new(array)?.range() } else { (nulls < rows).then_some((0, 0)) };
-            axes.push(Axis { range, has_null: nulls > 0 });
+            axes.push(Dimension { range, has_null: nulls > 0 });
         }
         let decimals = recipe.sums().filter_map(|(own, _)| batch.column(own).as_primitive_opt::<Decimal128Type>());
         let bits = |all: u128, value: &i128| all | (value ^ value >> 127) as u128;
@@ -97,17 +97,17 @@ impl Extent {
 
     /// The same ranges without rows, each longer by one part in `margin`: a little below, and most of it above.
     pub fn widened(&self, margin: usize) -> Self {
-        let wider = |axis: &Axis| {
+        let wider = |axis: &Dimension| {
             let more = (axis.span() / margin) as i64;
             let range = axis.range.map(|(first, last)| (first.saturating_sub(more / 8), last.saturating_add(more)));
-            Axis { range, ..*axis }
+            Dimension { range, ..*axis }
         };
         Self { axes: self.axes.iter().map(wider).collect(), rows: 0, magnitude: 0 }
     }
 }
 
 /// Adds the position of each row on `axis` to its place, as the next digit.
-fn place(places: &mut [u32], array: &ArrayRef, axis: Axis, usage: Usage) -> Result<()> {
+fn place(places: &mut [u32], array: &ArrayRef, axis: Dimension, usage: Usage) -> Result<()> {
     let (len, first, null) = (axis.len() as u32, axis.first() as u32, axis.span() as u32);
     let nulls = array.logical_nulls().filter(|nulls| nulls.null_count() > 0);
     if usage != Usage::Key {

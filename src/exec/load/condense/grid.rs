@@ -30,14 +30,14 @@ enum Operation {
 }
 
 /// One aggregate of one column. Floats are held as their bits.
-pub struct Tally {
+pub struct CellAggregate {
     /// Among those of the grid.
     position: usize,
     column: usize,
     operation: Operation,
 }
 
-impl Tally {
+impl CellAggregate {
     /// What each row adds. What stands in for a NULL goes to cells whose tally is never read.
     pub fn values(&self, batch: &RecordBatch) -> Result<ScalarBuffer<i64>> {
         let array = batch.column(self.column);
@@ -67,7 +67,7 @@ pub struct Grid {
     pub shape: Extent,
     /// The same, with the rows that have been admitted.
     admitted: Mutex<Extent>,
-    pub tallies: Vec<Tally>,
+    pub tallies: Vec<CellAggregate>,
     blocks: Vec<Mutex<Block>>,
 }
 
@@ -84,7 +84,7 @@ impl Grid {
             let adding = if data_type.is_floating() { Operation::FloatSum } else { Operation::Sum };
             let all = [(sum, adding, 0), (min, Operation::Min, i64::MAX), (max, Operation::Max, i64::MIN)];
             for (_, operation, start) in all.into_iter().filter(|own| own.0) {
-                tallies.push(Tally { position: tallies.len(), column, operation });
+                tallies.push(CellAggregate { position: tallies.len(), column, operation });
                 starts.push(start);
             }
         }
@@ -147,7 +147,7 @@ impl Grid {
         wanted: Operation,
         count: impl Fn(u32) -> u32,
     ) -> Result<RecordBatch> {
-        let gather = |tally: &Tally| {
+        let gather = |tally: &CellAggregate| {
             cells.iter().map(|&cell| block.tallies[tally.position][cell]).collect::<ScalarBuffer<i64>>()
         };
         let (mut columns, mut sums, mut stride) = (vec![], vec![], self.shape.cells());
