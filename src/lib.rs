@@ -43,6 +43,7 @@ mod planner;
 mod recognize;
 mod relational;
 mod rules;
+mod scans;
 mod session;
 mod usual;
 

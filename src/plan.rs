@@ -24,6 +24,8 @@ pub struct Spec {
     pub notes: Vec<String>,
     /// Whether the plans of the inputs can simply be run again.
     pub can_start_over: bool,
+    /// Whether the plan is a coordinator's.
+    pub on_cluster: bool,
     /// Whether several workers each run the operator on all the input, and count a share of the answers.
     pub shared: bool,
     /// Whether each task gives a group in one row. If not, it may be split on counted variables, and the plan above adds

@@ -71,6 +71,12 @@ impl Job {
         Self { feeds, ..self }
     }
 
+    /// The estimated rows of each input: the most that a source takes of it.
+    pub fn input_rows(&self) -> Vec<Option<usize>> {
+        let sources = |input| self.feeds.iter().zip(&self.spec.rows).filter(move |(feed, _)| feed.input == input);
+        (0..self.inputs.len()).map(|input| sources(input).map(|(_, rows)| *rows).max().flatten()).collect()
+    }
+
     pub(super) fn schema_of(&self, source: SourceId) -> SchemaRef {
         self.feeds[source].schema(self.inputs[self.feeds[source].input].schema())
     }

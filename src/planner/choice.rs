@@ -63,6 +63,7 @@ pub async fn choose(
         rows,
         notes: recognized.notes.clone(),
         can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),
+        on_cluster: is_coordinator(session.config()),
         shared: is_coordinator(session.config()) && repeatable(),
         whole,
         merged: whole && recognized.finish.is_aligned,

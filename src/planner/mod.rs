@@ -9,6 +9,7 @@ mod contenders;
 mod explain_function;
 mod planned;
 mod query_planner;
+mod quick_inputs;
 mod rewriter;
 mod shared_scans;
 mod sizes;
@@ -17,3 +18,4 @@ mod unoptimized;
 
 pub use explain_function::ExplainFunction;
 pub use query_planner::SharpPlanner;
+pub use quick_inputs::QuickInputs;

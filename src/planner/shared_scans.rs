@@ -23,6 +23,7 @@ use super::rewriter::Rewriter;
 use crate::exec::{Feed, Selection, SharpCountExec, side_by_side};
 use crate::identity::{TableIdentity, reads_files};
 use crate::recognize::never_fails;
+use crate::scans::with_short_text;
 
 /// Fewer rows than this are decoded in less time than it takes to plan another scan.
 const WORTH_SHARING: usize = 20_000;
@@ -110,8 +111,8 @@ impl<'a> Filtered<'a> {
         let read = positions(self.columns.iter(), shared).into_iter().collect_vec();
         let kept = DFSchema::try_from(shared.as_arrow().project(&read)?)?;
         let columns = self.columns.iter().map(|column| session.create_physical_expr(column.clone().unalias(), &kept));
-        let (predicate, columns) = (session.create_physical_expr(predicate, shared)?, columns.try_collect()?);
-        Ok(Selection { predicate, read, columns, schema: alone.schema() })
+        let predicate = with_short_text(session.create_physical_expr(predicate, shared)?)?.data;
+        Ok(Selection { predicate, read, columns: columns.try_collect()?, schema: alone.schema() })
     }
 }
 

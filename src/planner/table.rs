@@ -191,7 +191,7 @@ impl TableProvider for CountTable {
             Choice::Count(_) if count.job.spec.shared => {
                 self.counted(self.without_linear_parts(count, session).await?, session).await?
             }
-            Choice::Count(_) if is_coordinator(session.config()) => self.counted(count, session).await?,
+            Choice::Count(_) if count.job.spec.on_cluster => self.counted(count, session).await?,
             Choice::Count(first) => {
                 let rows = count.job.spec.rows.iter().copied().max().flatten();
                 let count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;

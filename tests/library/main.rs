@@ -7,6 +7,7 @@ mod limits;
 mod property;
 mod recipes;
 mod savings;
+mod scans;
 mod sql_files;
 mod support;
 

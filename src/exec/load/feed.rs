@@ -2,16 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::builder::make_view;
-use datafusion::arrow::array::{Array, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
-use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::{BinaryExpr, Column, Literal};
 
 #[derive(Clone, Debug)]
 pub struct Feed {
@@ -46,26 +42,10 @@ impl Feed {
         let Some(Selection { predicate, read, columns, schema }) = self.selection.as_deref() else {
             return Ok(batch.clone());
         };
-        let passes = match has_short_text(predicate.as_ref(), batch) {
-            Some(passes) => Arc::new(passes),
-            None => predicate.evaluate(batch)?.into_array(batch.num_rows())?,
-        };
+        let passes = predicate.evaluate(batch)?.into_array(batch.num_rows())?;
         let kept = filter_record_batch(&batch.project(read)?, as_boolean_array(&passes)?)?;
         let columns = columns.iter().map(|column| column.evaluate(&kept)?.into_array(kept.num_rows()));
         let options = RecordBatchOptions::new().with_row_count(Some(kept.num_rows()));
         Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns.collect::<Result<_>>()?, &options)?)
     }
-}
-
-/// The result of `predicate` if it is `column = 'text'`, and the text fits in a view. Arrow takes several times as long,
-/// since it branches on the length of each value.
-fn has_short_text(predicate: &dyn PhysicalExpr, batch: &RecordBatch) -> Option<BooleanArray> {
-    let equality = predicate.downcast_ref::<BinaryExpr>().filter(|own| *own.op() == Operator::Eq)?;
-    let array = batch.column(equality.left().downcast_ref::<Column>()?.index()).as_string_view_opt()?;
-    let text = equality.right().downcast_ref::<Literal>()?.value().try_as_str()?.filter(|text| text.len() <= 12)?;
-    let (wanted, views) = (make_view(text.as_bytes(), 0, 0), &array.views()[..]);
-    Some(BooleanArray::new(
-        BooleanBuffer::collect_bool(views.len(), |row| views[row] == wanted),
-        array.nulls().cloned(),
-    ))
 }

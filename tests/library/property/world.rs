@@ -15,6 +15,7 @@ use datafusion::datasource::MemTable;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::parquet::arrow::ArrowWriter;
+use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
 use datafusion_sharpcq::SharpCqBuilderExt;
@@ -157,7 +158,8 @@ impl World {
                 continue;
             }
             if !path.exists() {
-                let properties = WriterProperties::builder().set_max_row_group_row_count(Some(self.chunk)).build();
+                let properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
+                let properties = properties.set_max_row_group_row_count(Some(self.chunk)).build();
                 let mut writer = ArrowWriter::try_new(File::create(&path)?, batch.schema(), Some(properties))?;
                 writer.write(&batch)?;
                 writer.close()?;
