@@ -34,6 +34,8 @@ use crate::plan::StandIn;
 
 /// Tasks over fewer rows than this are too small to keep all threads busy, so they run side by side.
 const SMALL_TASK: usize = 500_000;
+/// Up to here they do if there is no limit on memory: much of their time goes to filling arrays, on one thread.
+const MEDIUM_TASK: usize = 16_000_000;
 
 pub fn execute(job: Job, task: Arc<TaskContext>) -> SendableRecordBatchStream {
     let mut builder = RecordBatchReceiverStream::builder(Arc::clone(&job.schema), 2);
@@ -194,7 +196,7 @@ impl Driver {
         let runner = |task: usize| Runner { cx, job, database, task: &plan.tasks[task], progress };
         let batch_size = self.task.session_config().batch_size();
         let merger = self.merges().then(|| Merger::new(cx, runner(0).output())).transpose()?;
-        let work = if rows < SMALL_TASK { 4.0 * rows as f64 } else { 0.0 };
+        let work = if rows < SMALL_TASK || (job.spec.whole && rows < MEDIUM_TASK) { 4.0 * rows as f64 } else { 0.0 };
         cx.map(work, pass.tasks.iter().zip(states).collect(), |(&task, TaskState { used, done })| {
             let stands_in = |other: &StandIn| {
                 pass.tasks.contains(&other.task) && !other.columns.iter().any(|&column| database.may_have_null(column))

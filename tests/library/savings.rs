@@ -34,12 +34,14 @@ async fn metric(ctx: &SessionContext, sql: &str, name: &str) -> usize {
 }
 
 /// Each with whether the sales are condensed.
-const QUERIES: [(&str, bool); 13] = [
+const QUERIES: [(&str, bool); 15] = [
     ("COUNT(*), COUNT(units), SUM(units), MIN(units), MAX(units) FROM cards JOIN sales USING (buyer)", true),
     ("COUNT(*), SUM(price), AVG(price), SUM(kilos), MAX(wide) FROM cards LEFT JOIN sales USING (buyer)", true),
     ("COUNT(DISTINCT id), COUNT(DISTINCT shuffled), COUNT(*) FROM cards LEFT JOIN sales USING (buyer)", true),
     ("COUNT(*), COUNT(*) FILTER (WHERE units > 9), SUM(wide) FROM cards c JOIN sales ON day = c.buyer", true),
     ("shop, COUNT(*), SUM(day) FROM cards JOIN sales ON cards.buyer = day % 3", true),
+    ("SUM(units), COUNT(*) FROM shops JOIN sales USING (shop)", true),
+    ("SUM(wide) FROM cards JOIN sales USING (buyer)", true),
     ("SUM(buyer), COUNT(*) FROM shops LEFT JOIN sales USING (shop)", true),
     ("COUNT(DISTINCT buyer), COUNT(*) FROM shops LEFT JOIN sales USING (shop)", false),
     ("COUNT(*), SUM(units) FROM cards c JOIN sales s ON s.buyer < c.buyer AND c.buyer < 9", true),

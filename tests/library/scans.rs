@@ -11,7 +11,7 @@ use crate::support::{rows, run, stock_rows, text};
 const VISITS: &str = "SELECT [value] AS nested, value AS id, value * value / 7 % 100003 AS page, \
     NULLIF(value * 31 % 907, 5) AS person, CASE WHEN value > 100 THEN NULL ELSE value END AS rare, \
     value * 6364136223846 % 9007199254740881 AS noise, to_timestamp_seconds(value / 3) AS at, \
-    arrow_cast(NULLIF('k' || value % 5, 'k4'), 'Utf8View') AS kind, value % 2 AS half FROM range(30000)";
+    arrow_cast(NULLIF('k' || (value % 5), 'k4'), 'Utf8View') AS kind, value % 2 AS half FROM range(30000)";
 
 const QUERIES: [&str; 6] = [
     "COUNT(DISTINCT id), SUM(page), COUNT(rare), MAX(noise), MIN(at) FROM people JOIN visits USING (person)",

@@ -7,7 +7,7 @@ use crate::data::{Chunk, Column, Factor, Nulls, Relation, Result, Rows, SharedSi
 use crate::decompose::{Method, Step};
 use crate::eval::join::{Delivery, Pipeline};
 use crate::eval::scan::Scan;
-use crate::eval::{BagInputs, BagReport, Environment, Problem};
+use crate::eval::{BagInputs, BagReport, Environment, Problem, pairs};
 use crate::query::{BagId, MAX_VARIABLES, VarId};
 
 pub struct Evaluation<'a, W> {
@@ -58,9 +58,16 @@ impl<'a, W: Weight> Evaluation<'a, W> {
     /// The message of a step that is not streamed.
     pub fn message(&mut self, step: &Step) -> Result<Factor<W>> {
         let (cx, mut bags, mut ids) = (self.env.cx, vec![], vec![]);
-        let bag = self.inputs(step, &mut bags, &mut ids)?;
-        let (start, progress) = (Instant::now(), self.start(step));
-        let Method::Join { pivot } = step.method else {
+        let mut bag = self.inputs(step, &mut bags, &mut ids)?;
+        let (mut start, progress, mut method) = (Instant::now(), self.start(step), step.method);
+        if let Some(rows) = pairs::sum_out(cx, &mut bag, &bags)? {
+            method = Method::Scan;
+            if let Some(&join) = ids.first() {
+                self.reports.push((join, BagReport { rows, time: start.elapsed(), bytes: 0 }));
+                start = Instant::now();
+            }
+        }
+        let Method::Join { pivot } = method else {
             let _span = tracing::debug_span!("scan", bag = step.bag.0).entered();
             let scan = Scan::new(self.env, bag)?;
             let message = scan.message(step.output)?;

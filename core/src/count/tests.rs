@@ -85,6 +85,21 @@ fn random_ordered_query(random: &mut Rng) -> Query {
     query
 }
 
+/// Two variables that one atom relates, or two through a key, and some atoms of a single variable.
+fn random_pairs_query(random: &mut Rng) -> Query {
+    let (pairs, vars) = [("r x y", "xy"), ("r k x, r k y", "xyk"), ("r x k, r k y", "xyk")][random.usize(..3)];
+    let singles = vars.chars().filter(|_| random.u8(..3) == 0).map(|var| format!(", r {var}"));
+    let mut query = examples::parse("", &format!("{pairs}{}", singles.format("")));
+    for variable in &mut query.variables {
+        let is_key = variable.name == "k";
+        variable.role = if is_key { Role::Existential } else { [Role::Counted, Role::Group][random.usize(..2)] };
+        variable.not_null = random.bool();
+    }
+    let free = query.free();
+    query.atoms.iter_mut().for_each(|atom| atom.weighted = atom.vars().is_subset(free) && random.u8(..3) == 0);
+    query
+}
+
 /// In some tables the first column fixes the second.
 fn random_table(random: &mut Rng, arity: usize, rows: usize) -> Tuples {
     let (values, keyed) = (random.u32(2..=DOMAIN as u32), arity > 1 && random.usize(..3) == 0);
@@ -192,4 +207,9 @@ fn every_kind_of_plan_agrees_with_nested_loops() {
 #[test]
 fn eliminating_comparisons_agrees_with_nested_loops() {
     check(random_ordered_query, 9);
+}
+
+#[test]
+fn distinct_pairs_agree_with_nested_loops() {
+    check(random_pairs_query, 50);
 }

@@ -19,6 +19,18 @@ impl BitSet {
     }
 
     pub fn of(cx: &Context, codes: &[u32], domain: usize) -> Result<Self> {
+        let threads = cx.threads_for(codes.len() as f64 / 32.0).min(codes.len() / domain.max(1));
+        if threads < 2 {
+            return Self::of_part(cx, codes, domain);
+        }
+        let parts = codes.chunks(codes.len().div_ceil(threads)).collect();
+        let mut sets = cx.map(f64::MAX, parts, |codes| Self::of_part(cx, codes, domain))?;
+        let mut all = sets.swap_remove(0);
+        sets.iter().for_each(|set| all.unite(set));
+        Ok(all)
+    }
+
+    fn of_part(cx: &Context, codes: &[u32], domain: usize) -> Result<Self> {
         if domain > MAX_FLAGS.min(8 * codes.len()) {
             let mut set = Self::new(cx, domain)?;
             cx.strides(0..codes.len(), |rows| {

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::context::{Context, Host, Result};
-use super::pages::prefer_huge_pages;
+use super::hints::prefer_huge_pages;
 
 /// A number of bytes reserved from the host.
 pub struct Lease {

@@ -4,6 +4,7 @@ pub mod hybrid;
 mod inputs;
 pub mod join;
 pub mod ordered;
+pub mod pairs;
 mod problem;
 mod report;
 pub mod scan;

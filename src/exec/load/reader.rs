@@ -21,8 +21,8 @@ use super::share::Share;
 use super::spill::Spill;
 use crate::exec::host::to_datafusion;
 
-/// After key filters have let nearly a whole batch pass, they are not tried on this many more.
-const REST: usize = 15;
+/// After key filters have let nearly a whole batch pass, they are not tried on some more: at first few, and at most these.
+const REST: (usize, usize) = (16, 128);
 
 pub struct Reader {
     pub cx: Context,
@@ -48,7 +48,9 @@ pub async fn read(mut stream: SendableRecordBatchStream, readers: &[Reader]) -> 
 /// The state of a reader in one partition.
 struct ReaderState<'a> {
     reader: &'a Reader,
+    /// The batches that the key filters have yet to skip, and those that they will skip the next time.
     resting: usize,
+    rest: usize,
     condenser: Option<Condenser>,
     holders: [Holder; 2],
 }
@@ -58,7 +60,7 @@ impl<'a> ReaderState<'a> {
         let condenser =
             reader.saving.recipe.clone().map(|recipe| Condenser::new(&reader.cx, recipe, reader.grid.clone()));
         let holders = reader.targets.clone().map(|(schema, spill)| Holder::new(&reader.cx, schema, spill));
-        Self { reader, resting: 0, condenser, holders }
+        Self { reader, resting: 0, rest: REST.0, condenser, holders }
     }
 
     fn push(&mut self, batch: &RecordBatch) -> Result<()> {
@@ -88,7 +90,8 @@ impl<'a> ReaderState<'a> {
                 batch = filter_record_batch(&batch, &BooleanArray::from(passes))?;
             }
         }
-        self.resting = if batch.num_rows() == before && before > 0 { REST } else { 0 };
+        let is_idle = batch.num_rows() == before && before > 0;
+        (self.resting, self.rest) = if is_idle { (self.rest, REST.1.min(2 * self.rest)) } else { (0, REST.0) };
         Ok(batch)
     }
 

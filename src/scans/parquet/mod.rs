@@ -5,6 +5,8 @@
 
 mod opener;
 mod pages;
+mod pairs;
+mod plain;
 mod row_group;
 mod snappy;
 

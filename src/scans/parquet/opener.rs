@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::parquet::{
@@ -15,8 +15,9 @@ use datafusion::datasource::physical_plan::{
 use datafusion::object_store::ObjectStore;
 use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
-use datafusion::parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
+use datafusion::parquet::arrow::parquet_column;
 use datafusion::parquet::file::metadata::PageIndexPolicy;
+use datafusion::parquet::schema::types::SchemaDescriptor;
 use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion_datasource::morsel::{MorselPlanner, Morselizer};
 use futures::stream::{self, BoxStream};
@@ -84,9 +85,7 @@ impl Opener {
         let (metadata, table) = (Arc::clone(footer.metadata()), self.source.table_schema().file_schema());
         let stored =
             apply_file_schema_type_coercions(table, footer.schema()).map_or(Arc::clone(footer.schema()), Arc::new);
-        let Some(wanted) = self.columns_in(&stored, table) else { return Ok(None) };
-        let mask = ProjectionMask::roots(footer.parquet_schema(), wanted.iter().copied());
-        let leaves = (0..footer.parquet_schema().num_columns()).filter(|&leaf| mask.leaf_included(leaf)).collect_vec();
+        let Some(leaves) = self.leaves(footer.parquet_schema(), &stored) else { return Ok(None) };
 
         let mut groups = RowGroupAccessPlanFilter::new(ParquetAccessPlan::new_all(metadata.num_row_groups()));
         file.range.iter().for_each(|range| groups.prune_by_range(metadata.row_groups(), range));
@@ -96,21 +95,18 @@ impl Opener {
         if !groups.iter().any(gains) || self.left_by_pruning(file).await? < NEARLY_ALL * rows as f64 {
             return Ok(None);
         }
-
-        // The crate gives each column once, in the order of the file.
-        let order = wanted.iter().map(|own| wanted.iter().unique().filter(|&other| other < own).count()).collect();
-        let levels = parquet_to_arrow_field_levels(footer.parquet_schema(), mask, Some(stored.fields()))?;
         let (schema, batch_size) = (Arc::clone(&self.schema), self.batch_size);
-        Ok(Some(FileColumns { reader, metadata, leaves, levels, order, schema, batch_size }.read(groups)))
+        Ok(Some(FileColumns { reader, metadata, stored, leaves, schema, batch_size }.read(groups)))
     }
 
-    /// The position in `stored` of each column that is put out, if all are flat and have the type that the table says.
-    fn columns_in(&self, stored: &Schema, table: &Schema) -> Option<Vec<usize>> {
-        let position = |field: &FieldRef| {
-            let (position, own) = stored.column_with_name(field.name())?;
-            (own.data_type() == field.data_type() && !own.data_type().is_nested()).then_some(position)
+    /// The leaf of a file for each column that is put out, if all are flat and have the type that the table says.
+    fn leaves(&self, described: &SchemaDescriptor, stored: &Schema) -> Option<Vec<usize>> {
+        let leaf = |&column: &usize| {
+            let field = self.source.table_schema().file_schema().field(column);
+            let (leaf, own) = parquet_column(described, stored, field.name())?;
+            (own.data_type() == field.data_type()).then_some(leaf)
         };
-        self.columns.iter().map(|&column| position(&table.fields()[column])).collect()
+        self.columns.iter().map(leaf).collect()
     }
 
     async fn left_by_pruning(&self, file: &PartitionedFile) -> Result<f64> {

@@ -1,4 +1,4 @@
-//! Fetches some columns of a file, a row group at a time, and has the `parquet` crate turn their pages into batches.
+//! Fetches some columns of a file, a row group at a time. The `parquet` crate decodes those that are not [plain](super::plain).
 
 use std::iter::once;
 use std::sync::Arc;
@@ -7,52 +7,68 @@ use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
-use datafusion::parquet::arrow::FieldLevels;
 use datafusion::parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups};
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
 use datafusion::parquet::column::page::{PageIterator, PageReader};
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use itertools::Itertools;
 
-use super::pages::{Spares, pages};
+use super::pages::pages;
+use super::plain::{PlainColumn, is_plain};
 
 pub struct FileColumns {
     pub reader: Box<dyn AsyncFileReader>,
     pub metadata: Arc<ParquetMetaData>,
+    /// That of the file, in the types that are wanted.
+    pub stored: SchemaRef,
+    /// The leaf of the file for each column of `schema`.
     pub leaves: Vec<usize>,
-    pub levels: FieldLevels,
-    /// Which of the `leaves` each column of `schema` is.
-    pub order: Vec<usize>,
     pub schema: SchemaRef,
     pub batch_size: usize,
 }
 
 impl FileColumns {
     pub fn read(self, groups: Vec<usize>) -> BoxStream<'static, Result<RecordBatch>> {
-        let next = async |(mut file, mut groups, spares): (Self, std::vec::IntoIter<usize>, Spares)| -> Result<_> {
+        let next = async |(mut file, mut groups): (Self, std::vec::IntoIter<usize>)| -> Result<_> {
             let Some(group) = groups.next() else { return Ok(None) };
-            Ok(Some((stream::iter(file.batches(group, &spares).await?), (file, groups, spares))))
+            Ok(Some((stream::iter(file.batches(group).await?), (file, groups))))
         };
-        stream::try_unfold((self, groups.into_iter(), Spares::default()), next).try_flatten().boxed()
+        stream::try_unfold((self, groups.into_iter()), next).try_flatten().boxed()
     }
 
-    async fn batches(
-        &mut self,
-        group: usize,
-        spares: &Spares,
-    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+    async fn batches(&mut self, group: usize) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let (metadata, group) = (&*self.metadata, self.metadata.row_group(group));
-        let ranges = self.leaves.iter().map(|&leaf| group.column(leaf).byte_range()).map(|(at, len)| at..at + len);
-        let chunks = self.leaves.iter().copied().zip(self.reader.get_byte_ranges(ranges.collect()).await?).collect();
-        let fetched = Fetched { metadata, group, chunks, spares };
-        let batches = ParquetRecordBatchReader::try_new_with_row_groups(&self.levels, &fetched, self.batch_size, None)?;
-        let (schema, order) = (Arc::clone(&self.schema), self.order.clone());
-        Ok(batches.map(move |batch| {
-            let batch = batch?;
-            let columns = order.iter().map(|&column| Arc::clone(batch.column(column)));
-            Ok(RecordBatch::try_new(Arc::clone(&schema), columns.collect())?)
+        let (rows, leaves) = (group.num_rows() as usize, self.leaves.iter().copied().sorted().dedup().collect_vec());
+        let ranges = leaves.iter().map(|&leaf| group.column(leaf).byte_range()).map(|(at, len)| at..at + len);
+        let bytes = self.reader.get_byte_ranges(ranges.collect()).await?;
+
+        let (described, mut plain, mut chunks) = (metadata.file_metadata().schema_descr(), vec![], vec![]);
+        for (leaf, bytes) in leaves.into_iter().zip(bytes) {
+            let (chunk, data_type) =
+                (group.column(leaf), self.stored.field(described.get_column_root_idx(leaf)).data_type());
+            match is_plain(chunk, data_type) {
+                true => plain.push((leaf, PlainColumn::new(chunk, bytes, rows, data_type.clone())?)),
+                false => chunks.push((leaf, bytes)),
+            }
+        }
+        let leaves = chunks.iter().map(|own| own.0).chain(plain.iter().map(|own| own.0)).collect_vec();
+        let mask = ProjectionMask::leaves(described, leaves[..chunks.len()].iter().copied());
+        let levels = parquet_to_arrow_field_levels(described, mask, Some(self.stored.fields()))?;
+        let (fetched, batch_size) = (Fetched { metadata, group, chunks }, self.batch_size);
+        let others = ParquetRecordBatchReader::try_new_with_row_groups(&levels, &fetched, batch_size, None)?;
+
+        let order = self.leaves.iter().filter_map(|leaf| leaves.iter().position(|own| own == leaf)).collect_vec();
+        let schema = Arc::clone(&self.schema);
+        Ok(others.map(move |batch| {
+            let (_, mut columns, rows) = batch?.into_parts();
+            for (_, column) in &mut plain {
+                columns.push(column.next(rows)?);
+            }
+            Ok(RecordBatch::try_new(Arc::clone(&schema), order.iter().map(|&own| Arc::clone(&columns[own])).collect())?)
         }))
     }
 }
@@ -62,7 +78,6 @@ struct Fetched<'a> {
     metadata: &'a ParquetMetaData,
     group: &'a RowGroupMetaData,
     chunks: Vec<(usize, Bytes)>,
-    spares: &'a Spares,
 }
 
 impl RowGroups for Fetched<'_> {
@@ -73,7 +88,7 @@ impl RowGroups for Fetched<'_> {
     fn column_chunks(&self, leaf: usize) -> Result<Box<dyn PageIterator>, ParquetError> {
         let chunk = self.chunks.iter().find(|own| own.0 == leaf);
         let (_, bytes) = chunk.ok_or_else(|| ParquetError::General(format!("column {leaf} was not fetched")))?;
-        Ok(Box::new(OneChunk(Some(pages(self.group.column(leaf), bytes.clone(), self.num_rows(), self.spares)?))))
+        Ok(Box::new(OneChunk(Some(pages(self.group.column(leaf), bytes.clone(), self.num_rows())?))))
     }
 
     fn row_groups(&self) -> Box<dyn Iterator<Item = &RowGroupMetaData> + '_> {

@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use crate::data::{
     BitSet, Buffer, Chunk, Factor, Index, Queue, Relation, Result, Rows, STRIDE, SharedSink, Unary, VECTOR, Weight,
-    Weights,
+    Weights, prefetch_ahead,
 };
 use crate::eval::inputs::BagInputs;
 use crate::eval::problem::Environment;
 use crate::query::{Condition, MAX_VARIABLES, VarId, VarSet};
+
+/// An array of this many bytes stays in cache.
+const CACHED: usize = 1 << 20;
 
 /// The rows of one vector that have survived so far.
 struct Selection {
@@ -277,7 +280,16 @@ impl<'a, W: Weight> Scan<'a, W> {
         }
         for (var, array) in &self.arrays {
             let array = &array[..];
-            rows.zip(codes[var.0], &mut *products, |code, weight| *weight = weight.mul(array[code as usize]));
+            if size_of_val(array) <= CACHED {
+                rows.zip(codes[var.0], &mut *products, |code, weight| *weight = weight.mul(array[code as usize]));
+                continue;
+            }
+            let mut places = [0; VECTOR];
+            rows.zip(codes[var.0], &mut places, |code, place| *place = code);
+            for (position, weight) in products.iter_mut().enumerate() {
+                prefetch_ahead(array, &places, position);
+                *weight = weight.mul(array[places[position] as usize]);
+            }
         }
         for (order, Index { trie, weights }) in &self.indexes {
             for (weight, &row) in products.iter_mut().zip(rows.rows()?.iter()).filter(|(weight, _)| !weight.is_zero()) {

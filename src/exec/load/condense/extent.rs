@@ -4,6 +4,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Decimal128Type;
 use datafusion::common::Result;
 use itertools::izip;
+use multiversion::multiversion;
 
 use super::recipe::Recipe;
 use crate::exec::load::integers::{Integers, each, widest};
@@ -58,8 +59,7 @@ impl Extent {
             axes.push(Dimension { range, has_null: nulls > 0 });
         }
         let decimals = recipe.sums().filter_map(|(own, _)| batch.column(own).as_primitive_opt::<Decimal128Type>());
-        let bits = |all: u128, value: &i128| all | (value ^ value >> 127) as u128;
-        let greatest = decimals.map(|own| own.values().iter().fold(0, bits) + 1).max().unwrap_or(0);
+        let greatest = decimals.map(|own| bound(own.values())).max().unwrap_or(0);
         let magnitude = greatest.saturating_mul(rows as u128);
         Ok((magnitude <= i64::MAX as u128).then_some(Self { axes, rows, magnitude }))
     }
@@ -106,6 +106,16 @@ impl Extent {
     }
 }
 
+/// At least the magnitude of each of `values`, and the greatest number if one needs more than 64 bits.
+#[multiversion(targets("x86_64+avx2"))]
+fn bound(values: &[i128]) -> u128 {
+    let (bits, excess) = values.iter().fold((0, 0), |(bits, excess), &value| {
+        let (low, high) = (value as i64, (value >> 64) as i64);
+        (bits | (low ^ high), excess | (high ^ low >> 63))
+    });
+    if excess == 0 { bits as u128 + 1 } else { u128::MAX }
+}
+
 /// Adds the position of each row on `axis` to its place, as the next digit.
 fn place(places: &mut [u32], array: &ArrayRef, axis: Dimension, usage: Usage) -> Result<()> {
     let (len, first, null) = (axis.len() as u32, axis.first() as u32, axis.span() as u32);
@@ -115,15 +125,19 @@ fn place(places: &mut [u32], array: &ArrayRef, axis: Dimension, usage: Usage) ->
         nulls.iter().for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| places[row] += null));
         return Ok(());
     }
-    each!(&Integers::new(array)?, |array| {
-        // The differences fit in 32 bits, so the low bits of the values decide them.
-        let rows = places.iter_mut().zip(array.values().iter().map(|&value| (value as u32).wrapping_sub(first)));
-        match &nulls {
-            None => rows.for_each(|(place, own)| *place = *place * len + own),
-            Some(nulls) => {
-                rows.zip(nulls).for_each(|((place, own), is)| *place = *place * len + if is { own } else { null })
-            }
-        }
+    // The differences fit in 32 bits, so the low bits of the values decide them.
+    each!(&Integers::new(array)?, |array| match &nulls {
+        None => add_digits(places, array.values(), first, len),
+        Some(nulls) => izip!(places, array.values(), nulls).for_each(|(place, &value, is)| {
+            *place = *place * len + if is { (value as u32).wrapping_sub(first) } else { null }
+        }),
     });
     Ok(())
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn add_digits<T: Copy + Into<i64>>(places: &mut [u32], values: &[T], first: u32, base: u32) {
+    for (place, &value) in places.iter_mut().zip(values) {
+        *place = *place * base + (value.into() as u32).wrapping_sub(first);
+    }
 }

@@ -9,7 +9,8 @@ use datafusion::arrow::array::{ArrayRef, AsArray, Int32Array, Int64Array, NullAr
 use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 use datafusion::common::Result;
-use itertools::{Itertools, izip};
+use itertools::Itertools;
+use multiversion::multiversion;
 use sharpcq_core::data::{Buffer, Context, Error};
 
 use super::extent::Extent;
@@ -30,28 +31,23 @@ enum Operation {
 }
 
 /// One aggregate of one column. Floats are held as their bits.
-pub struct CellAggregate {
+struct CellAggregate {
     /// Among those of the grid.
     position: usize,
-    column: usize,
+    /// Among the measured columns.
+    measured: usize,
     operation: Operation,
 }
 
-impl CellAggregate {
-    /// What each row adds. What stands in for a NULL goes to cells whose tally is never read.
-    pub fn values(&self, batch: &RecordBatch) -> Result<ScalarBuffer<i64>> {
-        let array = batch.column(self.column);
-        Ok(match (self.operation, array.as_primitive_opt::<Decimal128Type>()) {
-            (_, Some(decimals)) => decimals.values().iter().map(|&value| value as i64).collect(),
-            (Operation::Sum | Operation::FloatSum, None) => {
-                reinterpret(array, DataType::Int64)?.as_primitive::<Int64Type>().values().clone()
-            }
-            (Operation::Min | Operation::Max, None) => match Integers::new(array)? {
-                Integers::Narrow(own) => own.values().iter().map(|&value| i64::from(value)).collect(),
-                Integers::Wide(own) => own.values().clone(),
-            },
-        })
-    }
+/// What the rows of a batch have in one measured column. What stands in for a NULL goes to cells whose tally is never read.
+pub type Values = ScalarBuffer<i64>;
+
+/// Brings the rows of one partition to a grid, in a way that is kind to the cache.
+pub trait Adder: Send {
+    /// Takes the cell of each row, and its values.
+    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[Values]);
+    /// Leaves all rows so far in the grid.
+    fn flush(&mut self, grid: &Grid);
 }
 
 struct Block {
@@ -67,7 +63,9 @@ pub struct Grid {
     pub shape: Extent,
     /// The same, with the rows that have been admitted.
     admitted: Mutex<Extent>,
-    pub tallies: Vec<CellAggregate>,
+    /// The columns that have a tally.
+    pub measured: Vec<usize>,
+    tallies: Vec<CellAggregate>,
     blocks: Vec<Mutex<Block>>,
 }
 
@@ -78,15 +76,16 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Grid {
     pub fn new(cx: &Context, recipe: &Arc<Recipe>, shape: Extent) -> Result<Self, Error> {
         let cells = u32::try_from(shape.cells()).map_err(|_| Error::TooLarge)? as usize;
-        let (mut tallies, mut starts) = (vec![], vec![]);
+        let (mut measured, mut tallies, mut starts) = (vec![], vec![], vec![]);
         for (column, (usage, data_type)) in recipe.columns.iter().enumerate() {
             let Usage::Measured { sum, min, max } = *usage else { continue };
             let adding = if data_type.is_floating() { Operation::FloatSum } else { Operation::Sum };
             let all = [(sum, adding, 0), (min, Operation::Min, i64::MAX), (max, Operation::Max, i64::MIN)];
             for (_, operation, start) in all.into_iter().filter(|own| own.0) {
-                tallies.push(CellAggregate { position: tallies.len(), column, operation });
+                tallies.push(CellAggregate { position: tallies.len(), measured: measured.len(), operation });
                 starts.push(start);
             }
+            measured.push(column);
         }
         let block = |first: usize| -> Result<_, Error> {
             let len = BLOCK.min(cells - first);
@@ -94,7 +93,28 @@ impl Grid {
             Ok(Mutex::new(Block { first, counts: Buffer::filled(cx, len, 0)?, tallies }))
         };
         let blocks = (0..cells).step_by(BLOCK).map(block).try_collect()?;
-        Ok(Self { recipe: Arc::clone(recipe), admitted: Mutex::new(shape.clone()), shape, tallies, blocks })
+        Ok(Self { recipe: Arc::clone(recipe), admitted: Mutex::new(shape.clone()), shape, measured, tallies, blocks })
+    }
+
+    /// Whether the only tally is a sum of integers.
+    pub fn has_one_sum(&self) -> bool {
+        matches!(self.tallies[..], [CellAggregate { operation: Operation::Sum, .. }])
+    }
+
+    pub fn values(&self, batch: &RecordBatch) -> Result<Vec<Values>> {
+        let values = |array: &ArrayRef| -> Result<Values> {
+            Ok(match array.data_type() {
+                DataType::Decimal128(..) => low_words(array.as_primitive::<Decimal128Type>().values()).into(),
+                DataType::UInt64 | DataType::Float64 => {
+                    reinterpret(array, DataType::Int64)?.as_primitive::<Int64Type>().values().clone()
+                }
+                _ => match Integers::new(array)? {
+                    Integers::Narrow(own) => own.values().iter().map(|&value| i64::from(value)).collect(),
+                    Integers::Wide(own) => own.values().clone(),
+                },
+            })
+        };
+        self.measured.iter().map(|&column| values(batch.column(column))).collect()
     }
 
     /// The cells that are in use, for each row that was added.
@@ -108,18 +128,30 @@ impl Grid {
         lock(&self.admitted).admit(rows)
     }
 
-    /// Adds rows to a block, given their cells within it and their values for each tally.
-    pub fn add<'a>(&self, block: usize, cells: &[u16], values: impl Iterator<Item = &'a [i64]>) {
+    /// Adds rows to a block, given their cells within it and their values in each measured column.
+    pub fn add(&self, block: usize, cells: &[u16], values: &[&[i64]]) {
         let block = &mut *lock(&self.blocks[block]);
         update(&mut block.counts, cells, cells, |count, _| count + 1);
         let float = |bits: i64| f64::from_bits(bits as u64);
-        for (tally, all, values) in izip!(&self.tallies, &mut block.tallies, values) {
+        for (tally, all) in self.tallies.iter().zip(&mut block.tallies) {
+            let values = values[tally.measured];
             match tally.operation {
                 Operation::Sum => update(all, cells, values, i64::wrapping_add),
                 Operation::FloatSum => update(all, cells, values, |a, b| (float(a) + float(b)).to_bits() as i64),
                 Operation::Min => update(all, cells, values, i64::min),
                 Operation::Max => update(all, cells, values, i64::max),
             }
+        }
+    }
+
+    /// Adds a count, and the sum if there [is one](Self::has_one_sum), to cells of one block from `first` on.
+    pub fn add_totals(&self, first: usize, totals: impl Iterator<Item = (u32, i64)>) {
+        let Block { counts, tallies, .. } = &mut *lock(&self.blocks[first / BLOCK]);
+        let cells = counts[first % BLOCK..].iter_mut().zip(totals);
+        match tallies.first_mut() {
+            None => cells.for_each(|(count, total)| *count += total.0),
+            Some(sums) => (cells.zip(&mut sums[first % BLOCK..]))
+                .for_each(|((count, total), sum)| (*count, *sum) = (*count + total.0, sum.wrapping_add(total.1))),
         }
     }
 
@@ -161,8 +193,9 @@ impl Grid {
             };
             let nulls: Option<NullBuffer> =
                 axis.has_null.then(|| cells.iter().map(|&cell| position(cell) < axis.span()).collect());
-            let (extremes, adding): (Vec<_>, Vec<_>) = (self.tallies.iter().filter(|tally| tally.column == column))
-                .partition(|tally| matches!(tally.operation, Operation::Min | Operation::Max));
+            let (extremes, adding): (Vec<_>, Vec<_>) =
+                (self.tallies.iter().filter(|tally| self.measured[tally.measured] == column))
+                    .partition(|tally| matches!(tally.operation, Operation::Min | Operation::Max));
             let integers = |values| {
                 let wide: ArrayRef = Arc::new(Int64Array::new(values, nulls.clone()));
                 narrow(&wide).unwrap_or(wide)
@@ -188,6 +221,13 @@ impl Grid {
         columns.extend(sums);
         batch_of(columns, cells.len())
     }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn low_words(values: &[i128]) -> Vec<i64> {
+    let mut words = vec![0; values.len()];
+    words.iter_mut().zip(values).for_each(|(word, &value)| *word = value as i64);
+    words
 }
 
 #[inline]

@@ -10,6 +10,8 @@
 
 mod extent;
 mod grid;
+mod intake;
+mod packed;
 mod recipe;
 mod staging;
 mod unique;
@@ -22,8 +24,8 @@ use sharpcq_core::data::{Context, Lease};
 
 use self::extent::Extent;
 use self::grid::Grid;
+use self::intake::Intake;
 pub use self::recipe::Recipe;
-use self::staging::Staging;
 use super::compact::size_of_slice;
 use crate::exec::host::to_datafusion;
 
@@ -55,7 +57,7 @@ pub struct Condenser {
     waiting: Vec<(RecordBatch, Extent)>,
     extent: Option<Extent>,
     lease: Lease,
-    staging: Option<Staging>,
+    intake: Option<Intake>,
     latest: LatestGrid,
     has_given_up: bool,
 }
@@ -63,7 +65,7 @@ pub struct Condenser {
 impl Condenser {
     pub fn new(cx: &Context, recipe: Arc<Recipe>, latest: LatestGrid) -> Self {
         let (cx, rows, lease) = (cx.clone(), (recipe.rows.unwrap_or(0), 0), Lease::new(cx));
-        Self { cx, recipe, rows, waiting: vec![], extent: None, lease, staging: None, latest, has_given_up: false }
+        Self { cx, recipe, rows, waiting: vec![], extent: None, lease, intake: None, latest, has_given_up: false }
     }
 
     pub fn push(&mut self, batch: RecordBatch, out: &mut Out) -> Result<()> {
@@ -74,10 +76,10 @@ impl Condenser {
             self.release(out)?;
             return out(Outcome::Plain(&batch));
         };
-        if let Some(staging) = &mut self.staging
-            && staging.grid.admits(&extent)
+        if let Some(intake) = &mut self.intake
+            && intake.grid.admits(&extent)
         {
-            return staging.add(&batch);
+            return intake.add(&batch);
         }
 
         let all = self.extent.take().map_or_else(|| extent.clone(), |all| all.with(&extent));
@@ -96,31 +98,33 @@ impl Condenser {
     }
 
     pub fn is_condensing(&self) -> bool {
-        self.staging.is_some() && !self.has_given_up
+        self.intake.is_some() && !self.has_given_up
     }
 
     /// Puts the waiting batches in another grid, unless that saves nothing.
     fn make_grid(&mut self, all: &Extent, out: &mut Out) -> Result<()> {
         // Keys that have outgrown one grid are likely to go on growing.
-        let margin = if self.staging.is_some() { 2 } else { 16 };
+        let margin = if self.intake.is_some() { 2 } else { 16 };
         self.drain(out)?;
         let mut latest = self.latest.0.lock().unwrap_or_else(PoisonError::into_inner);
         let known = latest.upgrade().filter(|grid| grid.shape.clone().admit(all));
         let is_new = known.is_none();
         let grid = known.map_or_else(|| Grid::new(&self.cx, &self.recipe, all.widened(margin)).map(Arc::new), Ok);
-        let Ok(mut staging) = grid.and_then(|grid| Staging::new(&self.cx, grid)) else { return Ok(()) };
+        let Ok(mut intake) = grid.and_then(|grid| Intake::new(&self.cx, grid, &self.waiting[0].0)) else {
+            return Ok(());
+        };
         let mut others = vec![];
         for own @ (batch, extent) in &self.waiting {
-            if staging.grid.admits(extent) { staging.add(batch)? } else { others.push(own.clone()) }
+            if intake.grid.admits(extent) { intake.add(batch)? } else { others.push(own.clone()) }
         }
         if is_new {
-            staging.flush();
-            let is_futile = all.cells() > FEW_CELLS && staging.grid.share_left() > HARDLY_FEWER;
+            intake.flush();
+            let is_futile = all.cells() > FEW_CELLS && intake.grid.share_left() > HARDLY_FEWER;
             self.has_given_up = is_futile || !self.recipe.rely_on_unique();
         }
         if !self.has_given_up {
-            *latest = Arc::downgrade(&staging.grid);
-            (self.staging, self.waiting) = (Some(staging), others);
+            *latest = Arc::downgrade(&intake.grid);
+            (self.intake, self.waiting) = (Some(intake), others);
         }
         Ok(())
     }
@@ -134,11 +138,10 @@ impl Condenser {
 
     /// Leaves the grid. The last partition to do so puts its rows out.
     fn drain(&mut self, out: &mut Out) -> Result<()> {
-        let Some(mut staging) = self.staging.take() else { return Ok(()) };
-        staging.flush();
+        let Some(grid) = self.intake.take().map(Intake::finish) else { return Ok(()) };
         // No other partition may hold the grid just to look at it.
         let latest = self.latest.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let grid = Arc::into_inner(staging.grid);
+        let grid = Arc::into_inner(grid);
         drop(latest);
         grid.into_iter().flat_map(Grid::into_batches).try_for_each(|batch| out(Outcome::Condensed(&batch?)))
     }
