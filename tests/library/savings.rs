@@ -83,3 +83,16 @@ async fn one_key_may_be_larger_than_the_limit() {
     assert_eq!(text(&ctx, &sql).await, "900000");
     assert!(metric(&ctx, &sql, "passes").await > 1);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn narrowed_columns_of_many_batches_keep_their_values_and_nulls() {
+    let ctx = shop(None).await;
+    // In the second, the last values no longer fit in 32 bits.
+    for page in ["value * 79193 % 1000003", "value * 79193 % 1000003 + value / 299000 * 5000000000"] {
+        let visits = format!("(SELECT value * 97 % 541 AS buyer, NULLIF({page}, 5) AS page FROM range(300000)) v");
+        let sql =
+            format!("SELECT kind, COUNT(DISTINCT page), MAX(page) FROM cards JOIN {visits} USING (buyer) GROUP BY 1");
+        run(&ctx, "SET datafusion.execution.target_partitions = 2").await;
+        assert_eq!(rows(&ctx, &sql).await.unwrap(), stock_rows(&ctx, &sql).await);
+    }
+}

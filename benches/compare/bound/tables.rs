@@ -50,7 +50,7 @@ fn tables(sales: usize) -> [(&'static str, String); 7] {
 pub async fn register(sessions: [&SessionContext; 2], sales: usize, storage: Storage) -> Result<()> {
     for (name, rows) in tables(sales) {
         let extension = if matches!(storage, Storage::Csv) { "csv" } else { "parquet" };
-        let path = file_of(sessions[1], &format!("shop-{sales}"), &format!("{name}.{extension}"), &rows).await?;
+        let path = file_of(sessions[1], &format!("shop-{sales}"), &format!("{name}.{extension}"), &rows, "").await?;
         let rows = match storage {
             Storage::Csv => sessions[1].read_csv(path, CsvReadOptions::default()).await?,
             _ => sessions[1].read_parquet(path, ParquetReadOptions::default()).await?,

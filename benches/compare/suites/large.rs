@@ -14,7 +14,9 @@ use crate::progress;
 use crate::report::Report;
 
 const ROWS: f64 = 1e8;
-const RUNS: usize = 3;
+const RUNS: usize = 5;
+/// The stops would fit a dictionary at one size and not at the other, and the two would then not be stored alike.
+const ALIKE: &str = "OPTIONS ('format.dictionary_enabled::stop' 'false')";
 
 /// A name, a query, and for each table that it reads, aggregates that take no more than a scan of the same columns.
 const CASES: [(&str, &str, &[&str]); 6] = [
@@ -81,6 +83,7 @@ struct Row {
     at_a_tenth: Figures,
     at_full_size: Figures,
     scan_seconds: f64,
+    scan_seconds_at_a_tenth: f64,
 }
 
 pub async fn run(options: &Options) -> Result<Option<Report>> {
@@ -94,7 +97,8 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     for (session, trips) in sessions.iter().zip([full / 10, full]) {
         for (name, rows) in tables(trips) {
             progress::note(&format!("Generating {name}"));
-            let path = file_of(&session.ctx, &format!("transport-{trips}"), &format!("{name}.parquet"), &rows).await?;
+            let path =
+                file_of(&session.ctx, &format!("network-{trips}"), &format!("{name}.parquet"), &rows, ALIKE).await?;
             session.ctx.register_parquet(name, path, Default::default()).await?;
         }
     }
@@ -103,11 +107,13 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     for (index, &(name, sql, scans)) in cases.iter().enumerate() {
         progress::item(index, cases.len(), name);
         let [(at_a_tenth, _), (at_full_size, _)] = by_turns(&sessions, sql, options.runs(RUNS)).await?;
-        let mut scan_seconds = 0.0;
+        let (mut scan_seconds_at_a_tenth, mut scan_seconds) = (0.0, 0.0);
         for scan in scans {
-            scan_seconds += by_turns(&sessions, &format!("SELECT {scan}"), options.runs(RUNS)).await?[1].0.seconds;
+            let [(tenth, _), (full, _)] = by_turns(&sessions, &format!("SELECT {scan}"), options.runs(RUNS)).await?;
+            scan_seconds_at_a_tenth += tenth.seconds;
+            scan_seconds += full.seconds;
         }
-        rows.push(Row { name, at_a_tenth, at_full_size, scan_seconds });
+        rows.push(Row { name, at_a_tenth, at_full_size, scan_seconds, scan_seconds_at_a_tenth });
     }
     let report = Report::new(
         &rows,
@@ -118,6 +124,7 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
             ("memory", |row| human_readable_size(row.at_full_size.peak_bytes)),
             ("time at a tenth", |row| time(row.at_a_tenth.seconds)),
             ("growth", |row| format!("{:.1}", row.at_full_size.seconds / row.at_a_tenth.seconds)),
+            ("growth of the scan", |row| format!("{:.1}", row.scan_seconds / row.scan_seconds_at_a_tenth)),
         ],
     );
     report.map(Some)

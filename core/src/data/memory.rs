@@ -78,6 +78,13 @@ impl<T: Clone> Buffer<T> {
         Ok(Self { items, lease })
     }
 
+    /// Takes over `items`, whose spare capacity has never been written to.
+    pub fn adopt(cx: &Context, items: Vec<T>) -> Result<Self> {
+        let mut lease = Lease::new(cx);
+        lease.resize(size_of_val(&items[..]))?;
+        Ok(Self { items, lease })
+    }
+
     pub fn collect(cx: &Context, items: impl ExactSizeIterator<Item = T>) -> Result<Self> {
         let mut buffer = Self::new(cx);
         buffer.extend(items)?;

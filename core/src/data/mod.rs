@@ -22,7 +22,7 @@ mod weight;
 
 pub use bitset::BitSet;
 pub(crate) use bitset::{count_bits, list_bits};
-pub(crate) use buckets::{Codes, sort};
+pub(crate) use buckets::{Buckets, Codes, sort};
 pub(crate) use chunk::Sink;
 pub use chunk::{Chunk, SharedSink};
 pub use column::{Column, NULL, Nulls};
@@ -33,7 +33,7 @@ pub(crate) use distribute::distribute;
 pub(crate) use factor::{Factor, Index, Rows, Unary, Weights};
 pub(crate) use grouped::Grouped;
 pub use hash::hash_codes;
-pub use hints::{prefetch, prefetch_ahead};
+pub use hints::{prefer_huge_pages, prefetch, prefetch_ahead};
 pub(crate) use keys::keys;
 pub use memory::{Buffer, Lease};
 pub use pad::{NullKeys, PadWith, pad};

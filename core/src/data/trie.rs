@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::buckets::{Codes, bits, remove_duplicates, sort_buckets, through_matrix};
 use super::context::{Context, Result, STRIDE};
 use super::distribute::distribute;
+use super::hints::prefetch;
 use super::memory::Buffer;
 
 /// A level with up to this many values stays in cache.
@@ -33,6 +34,12 @@ impl<'a> Adjacency<'a> {
     #[inline]
     pub fn neighbours(self, code: u32) -> &'a [u32] {
         &self.values[self.offsets[code as usize] as usize..self.offsets[code as usize + 1] as usize]
+    }
+
+    /// Starts to fetch the first neighbours of `code`.
+    #[inline]
+    pub fn prefetch(self, code: u32) {
+        prefetch(self.values, self.offsets[code as usize] as usize);
     }
 }
 

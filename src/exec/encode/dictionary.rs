@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, Int64Array, UInt32Array};
-use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
@@ -112,7 +112,10 @@ impl Dictionary {
     }
 }
 
-fn subtract(cx: &Context, column: RawColumn, first: i64, step: Step) -> Result<Buffer<u32>> {
+fn subtract(cx: &Context, mut column: RawColumn, first: i64, step: Step) -> Result<Buffer<u32>> {
+    if let Some(slab) = column.slab.take().filter(|_| step.size == 1) {
+        return subtract_in_place(cx, column, slab, first);
+    }
     let mut codes = Buffer::zeroed(cx, column.len())?;
     let (work, mut rest) = (codes.len() as f64 / 8.0, &mut codes[..]);
     let parts = column.arrays.into_iter().map(|array| (rest.split_off_mut(..array.len()).unwrap_or_default(), array));
@@ -133,6 +136,21 @@ fn subtract(cx: &Context, column: RawColumn, first: i64, step: Step) -> Result<B
             (!nulls.inner()).set_indices().for_each(|row| codes[row] = NULL);
         }
         Ok(())
+    })?;
+    Ok(codes)
+}
+
+fn subtract_in_place(cx: &Context, column: RawColumn, slab: ScalarBuffer<i32>, first: i64) -> Result<Buffer<u32>> {
+    let batches = column.arrays.iter().map(|array| (array.len(), array.nulls().cloned())).collect_vec();
+    drop(column);
+    let values = slab.into_inner().into_vec().unwrap_or_else(|shared| shared.typed_data::<u32>().to_vec());
+    let (mut codes, zero) = (Buffer::adopt(cx, values)?, (first as u32).wrapping_sub(1));
+    let (work, mut rest) = (codes.len() as f64 / 8.0, &mut codes[..]);
+    let parts = batches.into_iter().map(|(len, nulls)| (rest.split_off_mut(..len).unwrap_or_default(), nulls));
+    cx.map(work, parts.collect(), |(codes, nulls)| {
+        codes.iter_mut().for_each(|code| *code = code.wrapping_sub(zero));
+        nulls.iter().for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| codes[row] = NULL));
+        cx.check()
     })?;
     Ok(codes)
 }

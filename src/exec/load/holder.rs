@@ -1,6 +1,6 @@
 //! Keeps the batches of a part: in memory while there is room, and from then on in files.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -9,8 +9,13 @@ use sharpcq_core::data::{Context, Lease};
 
 use super::compact::{Holdings, size_of_slice};
 use super::loaded::{Loaded, RawColumn};
+use super::slab::Slab;
 use super::spill::Spill;
 use crate::exec::host::to_datafusion;
+
+/// A partition goes to the slab once it has had this many batches, and then tries after each lot.
+const BEFORE_SLAB: usize = 512;
+const SLAB_LOT: usize = 32;
 
 pub struct Holder {
     loaded: Loaded,
@@ -19,13 +24,15 @@ pub struct Holder {
     spill: Option<Arc<Spill>>,
     /// Once there is no room: the batches that are yet to be written, and their bytes.
     lot: Option<(Vec<RecordBatch>, usize)>,
+    /// The batches that it must hold to try the slab.
+    due: usize,
 }
 
 impl Holder {
     pub fn new(cx: &Context, schema: SchemaRef, spill: Option<Arc<Spill>>) -> Self {
         let loaded = Loaded::new(schema);
         let (leases, holdings) = loaded.columns.iter().map(|_| (Lease::new(cx), Holdings::default())).unzip();
-        Self { loaded, leases, holdings, spill, lot: None }
+        Self { loaded, leases, holdings, spill, lot: None, due: BEFORE_SLAB }
     }
 
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
@@ -56,6 +63,21 @@ impl Holder {
             column.append(RawColumn::of(array)?);
         }
         Ok(())
+    }
+
+    /// Moves the batches so far to `slab` if it is time, and no other partition is there.
+    pub fn offer(&mut self, slab: &Mutex<Slab>) {
+        if self.loaded.batches.len() < self.due || self.spill.is_some() {
+            return;
+        }
+        if !Slab::suits(&self.loaded) {
+            self.due = usize::MAX;
+        } else if let Ok(mut slab) = slab.try_lock() {
+            slab.take(&mut self.loaded);
+            self.due = SLAB_LOT;
+        } else {
+            self.due += SLAB_LOT;
+        }
     }
 
     /// Writes the rows in memory too. A pass would have to make room for them and for its own.

@@ -26,6 +26,8 @@ use super::spill::Spilled;
 #[derive(Default)]
 pub struct RawColumn {
     pub arrays: Vec<ArrayRef>,
+    /// The values of all arrays, if those are its slices one after another.
+    pub slab: Option<ScalarBuffer<i32>>,
     /// For a column of integers, the least and the greatest.
     pub range: Option<(i64, i64)>,
     /// Whether a row that was held, in memory or in a file, has a NULL.
@@ -54,6 +56,7 @@ impl RawColumn {
     }
 
     pub fn append(&mut self, other: Self) {
+        self.slab = None;
         self.arrays.extend(other.arrays);
         self.range = self.range.into_iter().chain(other.range).reduce(widest);
         self.has_null |= other.has_null;
@@ -105,7 +108,7 @@ impl Loaded {
     /// Takes the rows out of memory.
     pub(super) fn take_batches(&mut self) -> Result<Vec<RecordBatch>> {
         let batches = self.batches.iter().enumerate().map(|(batch, &len)| batch_of(self.arrays(batch), len)).collect();
-        self.columns.iter_mut().for_each(|column| column.arrays.clear());
+        self.columns.iter_mut().for_each(|column| (column.arrays, column.slab) = (vec![], None));
         (self.batches, self.bytes) = (vec![], 0);
         batches
     }

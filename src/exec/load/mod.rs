@@ -15,6 +15,7 @@ mod reader;
 mod savings;
 mod semi_join;
 mod share;
+mod slab;
 mod spill;
 mod start_over;
 mod usage;

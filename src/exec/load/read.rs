@@ -1,7 +1,7 @@
 //! Reads the parts of a layout into memory, or to disk, a wave at a time.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
@@ -22,6 +22,7 @@ use super::loaded::{Loaded, RawColumn};
 use super::reader::{Reader, read};
 use super::savings::{Saving, Savings};
 use super::semi_join::{is_promising, semi_join};
+use super::slab::Slab;
 use super::spill::{Overflow, Spill};
 use crate::exec::host::to_datafusion;
 
@@ -114,7 +115,8 @@ impl Loader<'_> {
                     [Arc::clone(&plain), condensed_schema(&plain, &saving)].map(|own| (own, self.spill(part)));
                 let (cx, shares) = (self.cx.clone(), layout.parts[part].shares.clone());
                 let filters = key_filters(&cx, &self.keys(part, loaded)).await?;
-                readers.push(Reader { cx, part, feed, saving, grid: Default::default(), filters, shares, targets });
+                let (grid, slab) = (Default::default(), Mutex::new(Slab::new(saving.rows)));
+                readers.push(Reader { cx, part, feed, saving, grid, slab, filters, shares, targets });
             }
             let (readers, input) = (Arc::new(readers), inputs.len());
             for (partition, stream) in streams.into_iter().filter(|_| has_answers).enumerate() {
@@ -158,7 +160,8 @@ impl Loader<'_> {
         for (all, (_, spill)) in both.iter_mut().zip(&reader.targets) {
             all.files = spill.as_ref().map_or(Ok(vec![]), |spill| spill.finish())?;
         }
-        let [plain, mut condensed] = both;
+        let [mut plain, mut condensed] = both;
+        std::mem::take(&mut *reader.slab.lock().unwrap_or_else(PoisonError::into_inner)).give_back(&mut plain);
         let Some(recipe) = reader.saving.recipe.clone().filter(|_| condensed.rows > 0) else { return Ok(plain) };
         let schema = Arc::clone(&condensed.schema);
         condensed.append(self.rewrite(reader.part, plain, schema, |batch| recipe.as_condensed(&batch)).await?);

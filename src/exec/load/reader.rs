@@ -1,6 +1,6 @@
 //! Takes the batches of an input to one part: drops the rows that cannot join, makes the rest small, and holds them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::array::{BooleanArray, RecordBatch};
 use datafusion::arrow::compute::filter_record_batch;
@@ -18,6 +18,7 @@ use super::key_filter::KeyFilter;
 use super::loaded::Loaded;
 use super::savings::Saving;
 use super::share::Share;
+use super::slab::Slab;
 use super::spill::Spill;
 use crate::exec::host::to_datafusion;
 
@@ -30,6 +31,7 @@ pub struct Reader {
     pub feed: Feed,
     pub saving: Saving,
     pub grid: LatestGrid,
+    pub slab: Mutex<Slab>,
     pub filters: Vec<(ColumnId, KeyFilter)>,
     pub shares: Vec<(ColumnId, Share)>,
     /// The schema of the rows and their files: of those that stay as they are, and of those that are condensed.
@@ -66,6 +68,7 @@ impl<'a> ReaderState<'a> {
     fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         let Reader { feed, saving, .. } = self.reader;
         let batch = self.filter(saving.number(feed.rows(batch)?)?)?;
+        self.holders[0].offer(&self.reader.slab);
         match &mut self.condenser {
             _ if batch.num_rows() == 0 => Ok(()),
             Some(condenser) => condenser.push(batch, &mut |rows| hold(saving, &mut self.holders, rows)),

@@ -37,6 +37,8 @@ pub struct Savings {
 pub struct Saving {
     /// Whether its rows may be changed as they arrive. Otherwise they are numbered only when those of a large input are.
     pub is_large: bool,
+    /// Its estimated rows.
+    pub rows: Option<usize>,
     pub numbered: Vec<(ColumnId, Arc<Numbering>)>,
     narrowed: Vec<ColumnId>,
     pub recipe: Option<Arc<Recipe>>,
@@ -92,6 +94,7 @@ impl Savings {
             let recipe = Recipe::new(cx, columns.iter().map(usage).zip(types), spec.rows[source], threshold);
             let saving = Saving {
                 is_large: is_large(source),
+                rows: spec.rows[source],
                 numbered: columns.iter().filter_map(|&own| Some((own, Arc::clone(&numbering(own)?.0)))).collect(),
                 narrowed: columns.iter().copied().filter(|own| is_wide(own) && !usage(own).is_summed()).collect(),
                 recipe: recipe.filter(|_| is_large(source)).map(Arc::new),

@@ -96,7 +96,7 @@ impl Opener {
             return Ok(None);
         }
         let (schema, batch_size) = (Arc::clone(&self.schema), self.batch_size);
-        Ok(Some(FileColumns { reader, metadata, stored, leaves, schema, batch_size }.read(groups)))
+        Ok(Some(FileColumns { metadata, stored, leaves, schema, batch_size }.read(reader, groups)))
     }
 
     /// The leaf of a file for each column that is put out, if all are flat and have the type that the table says.

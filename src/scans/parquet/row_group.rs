@@ -2,6 +2,7 @@
 
 use std::iter::once;
 use std::sync::Arc;
+use std::vec::IntoIter;
 
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
@@ -13,15 +14,18 @@ use datafusion::parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
 use datafusion::parquet::column::page::{PageIterator, PageReader};
 use datafusion::parquet::errors::ParquetError;
 use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
+use futures::future::{BoxFuture, ready};
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use itertools::Itertools;
 
 use super::pages::pages;
 use super::plain::{PlainColumn, is_plain};
 
+/// Gives the reader back, with a row group and the bytes of its leaves.
+type Fetch = BoxFuture<'static, Result<(Box<dyn AsyncFileReader>, usize, Vec<Bytes>), ParquetError>>;
+
 pub struct FileColumns {
-    pub reader: Box<dyn AsyncFileReader>,
     pub metadata: Arc<ParquetMetaData>,
     /// That of the file, in the types that are wanted.
     pub stored: SchemaRef,
@@ -32,22 +36,36 @@ pub struct FileColumns {
 }
 
 impl FileColumns {
-    pub fn read(self, groups: Vec<usize>) -> BoxStream<'static, Result<RecordBatch>> {
-        let next = async |(mut file, mut groups): (Self, std::vec::IntoIter<usize>)| -> Result<_> {
-            let Some(group) = groups.next() else { return Ok(None) };
-            Ok(Some((stream::iter(file.batches(group).await?), (file, groups))))
+    /// While one of `groups` is decoded, the next is fetched.
+    pub fn read(self, reader: Box<dyn AsyncFileReader>, groups: Vec<usize>) -> BoxStream<'static, Result<RecordBatch>> {
+        let mut groups = groups.into_iter();
+        let first = groups.next().map(|group| self.fetch(reader, group));
+        let next = async |(file, mut groups, fetch): (Self, IntoIter<usize>, Option<Fetch>)| -> Result<_> {
+            let Some(fetch) = fetch else { return Ok(None) };
+            let (reader, group, bytes) = fetch.await?;
+            let fetch = groups.next().map(|group| file.fetch(reader, group));
+            Ok(Some((stream::iter(file.batches(group, bytes)?), (file, groups, fetch))))
         };
-        stream::try_unfold((self, groups.into_iter()), next).try_flatten().boxed()
+        stream::try_unfold((self, groups, first), next).try_flatten().boxed()
     }
 
-    async fn batches(&mut self, group: usize) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-        let (metadata, group) = (&*self.metadata, self.metadata.row_group(group));
-        let (rows, leaves) = (group.num_rows() as usize, self.leaves.iter().copied().sorted().dedup().collect_vec());
-        let ranges = leaves.iter().map(|&leaf| group.column(leaf).byte_range()).map(|(at, len)| at..at + len);
-        let bytes = self.reader.get_byte_ranges(ranges.collect()).await?;
+    fn stored_leaves(&self) -> impl Iterator<Item = usize> {
+        self.leaves.iter().copied().sorted().dedup()
+    }
 
+    fn fetch(&self, mut reader: Box<dyn AsyncFileReader>, group: usize) -> Fetch {
+        let ranges = self.stored_leaves().map(|leaf| self.metadata.row_group(group).column(leaf).byte_range());
+        let ranges = ranges.map(|(at, len)| at..at + len).collect();
+        let mut fetch = async move { reader.get_byte_ranges(ranges).await.map(|bytes| (reader, group, bytes)) }.boxed();
+        // One poll hands the reading of a local file to another thread.
+        (&mut fetch).now_or_never().map_or(fetch, |done| ready(done).boxed())
+    }
+
+    fn batches(&self, group: usize, bytes: Vec<Bytes>) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        let (metadata, group) = (&*self.metadata, self.metadata.row_group(group));
+        let rows = group.num_rows() as usize;
         let (described, mut plain, mut chunks) = (metadata.file_metadata().schema_descr(), vec![], vec![]);
-        for (leaf, bytes) in leaves.into_iter().zip(bytes) {
+        for (leaf, bytes) in self.stored_leaves().zip(bytes) {
             let (chunk, data_type) =
                 (group.column(leaf), self.stored.field(described.get_column_root_idx(leaf)).data_type());
             match is_plain(chunk, data_type) {

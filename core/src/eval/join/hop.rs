@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::table::{Dense, Message, MessageTable};
-use crate::data::{BitSet, Buffer, Context, Factor, Result, STRIDE, Trie, Unary, Weight, sort};
+use crate::data::{BitSet, Buffer, Context, Factor, Result, STRIDE, Trie, Unary, Weight, prefetch, sort};
 use crate::eval::inputs::BagInputs;
 use crate::query::{VarId, VarSet};
 
@@ -18,6 +18,10 @@ pub struct StageTrie {
     pub trie: Arc<Trie>,
     pub starts_with_pivot: bool,
 }
+
+/// The edges that stay in cache, and the middles of one pivot whose edges are prefetched where there are more.
+const CACHED_EDGES: usize = 1 << 22;
+const AHEAD: usize = 32;
 
 /// Where the values of `m` come from.
 pub enum Start {
@@ -125,6 +129,22 @@ impl Hop {
     #[inline]
     pub fn admits(&self, middle: u32) -> bool {
         self.filters.iter().all(|filter| filter.contains(middle))
+    }
+
+    /// Prefetches for the pivots that are `coming`, each a step further than the one after it: where its list is, that
+    /// list, where the lists of its middles are, and those.
+    #[inline]
+    pub fn look_ahead(&self, coming: &[u32]) {
+        let (Start::Stored(start), &[_, near, next, _, far, _, last, ..]) = (&self.from, coming) else { return };
+        let (start, edges) = (start.adjacency(), self.edges.adjacency());
+        prefetch(start.offsets, last as usize);
+        start.prefetch(far);
+        start.neighbours(next).iter().take(AHEAD).for_each(|&middle| prefetch(edges.offsets, middle as usize));
+        start.neighbours(near).iter().take(AHEAD).for_each(|&middle| edges.prefetch(middle));
+    }
+
+    pub fn outgrows_cache(&self) -> bool {
+        self.edges.len() > CACHED_EDGES
     }
 
     /// Adds what `pivot` reaches to `target`, and returns the number of edges followed.

@@ -189,7 +189,12 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
         if let Some(lanes) = &mut lanes {
             lanes.propagate(pipeline.env.cx, &pipeline.stages, pivots, &mut self.reports)?;
         }
+        let large = match &pipeline.stages[0].kernel {
+            Kernel::Hop(hop) if lanes.is_none() && hop.outgrows_cache() => Some(hop),
+            _ => None,
+        };
         for (lane, pivot) in pivots.iter().enumerate() {
+            large.into_iter().for_each(|hop| hop.look_ahead(&pivots[lane..]));
             self.unit(std::slice::from_ref(pivot), lanes.as_deref_mut().map(|lanes| (lanes, lane)))?;
         }
         Ok(())

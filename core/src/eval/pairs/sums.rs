@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use itertools::{Itertools, izip};
+use itertools::Itertools;
 
-use crate::data::{BitSet, Buffer, Codes, Column, Context, Queue, Result, STRIDE, Unary, Weight, distribute, prefetch};
+use crate::data::{
+    BitSet, Buckets, Buffer, Codes, Column, Context, Queue, Result, STRIDE, Unary, Weight, distribute, prefetch,
+};
 
 /// With no more groups than this, each stride of rows is sorted by itself, in the cache, and still has long runs.
 const FEW_GROUPS: usize = 1 << 10;
@@ -60,14 +62,14 @@ impl Pairs {
             let runs = |group: usize| std::iter::once(&values[offsets[group] as usize..offsets[group + 1] as usize]);
             return self.weigh(cx, weights, runs);
         }
-        let (ends, values) = self.sorted_by_stride(cx)?;
-        let (ends, values) = (&ends[..], &values[..]);
+        let strides = &self.sorted_by_stride(cx)?;
         self.weigh(cx, weights, |group| {
-            ends.chunks(groups + 2).zip(values.chunks(STRIDE)).enumerate().map(move |(stride, (own, run))| {
-                let next = ends.get((stride + 2) * (groups + 2) + group).map_or(0, |&start| start as usize);
-                prefetch(ends, (stride + 4) * (groups + 2) + group);
-                prefetch(values, (stride + 2) * STRIDE + next);
-                &run[own[group] as usize..own[group + 1] as usize]
+            strides.iter().enumerate().map(move |(position, (offsets, values))| {
+                if let [_, _, near, _, far, ..] = &strides[position..] {
+                    prefetch(&far.0, group);
+                    prefetch(&near.1, near.0[group] as usize);
+                }
+                &values[offsets[group] as usize..offsets[group + 1] as usize]
             })
         })
     }
@@ -77,42 +79,35 @@ impl Pairs {
     }
 
     /// Where the values of each group start, and all values.
-    fn sorted(&self, cx: &Context) -> Result<(Buffer<u32>, Buffer<u32>)> {
+    fn sorted(&self, cx: &Context) -> Result<Buckets<u32>> {
         let (groups, values) = (self.groups.looked_up(cx)?, self.values.looked_up(cx)?);
         let values = &values.as_ref().unwrap_or(&self.values.rows.codes)[..];
         let codes = groups.as_ref().unwrap_or(&self.groups.rows.codes);
         distribute(cx, &Codes { codes, domain: self.groups.domain + 1 }, |row| values[row])
     }
 
-    /// The same within each stride, one after another.
-    fn sorted_by_stride(&self, cx: &Context) -> Result<(Buffer<u32>, Buffer<u32>)> {
-        let (rows, bounds) = (self.rows(), self.groups.domain + 2);
-        let (mut offsets, mut sorted) =
-            (Buffer::zeroed(cx, rows.div_ceil(STRIDE) * bounds)?, Buffer::zeroed(cx, rows)?);
-        let strides = izip!((0..).step_by(STRIDE), offsets.chunks_mut(bounds), sorted.chunks_mut(STRIDE));
-        let room = || {
-            Ok([
-                Buffer::zeroed(cx, rows.min(STRIDE))?,
-                Buffer::zeroed(cx, rows.min(STRIDE))?,
-                Buffer::zeroed(cx, rows.min(STRIDE))?,
-            ])
-        };
-        in_turn(cx, rows, strides.collect(), room, |[groups, values, slots], (first, offsets, out)| {
-            let (rows, ends): (_, &mut [u32]) = (first..first + out.len(), &mut offsets[1..]);
-            let (groups, values, slots) = (&mut groups[..out.len()], &mut values[..], &mut slots[..out.len()]);
+    /// The same for each stride. Allocated apart, they can take the memory that the batches of an input have left.
+    fn sorted_by_stride(&self, cx: &Context) -> Result<Vec<Buckets<u32>>> {
+        let mut strides: Vec<_> =
+            (0..self.rows().div_ceil(STRIDE)).map(|_| (Buffer::new(cx), Buffer::new(cx))).collect();
+        let codes = || Buffer::zeroed(cx, self.rows().min(STRIDE));
+        let (parts, room) = ((0..).step_by(STRIDE).zip(&mut strides).collect(), || Ok([codes()?, codes()?, codes()?]));
+        in_turn(cx, self.rows(), parts, room, |[groups, values, slots], (first, (offsets, sorted))| {
+            let rows = first..self.rows().min(first + STRIDE);
+            offsets.lengthen(self.groups.domain + 2, 0)?;
+            let (groups, slots, ends) = (&mut groups[..rows.len()], &mut slots[..rows.len()], &mut offsets[1..]);
             self.groups.copy(rows.clone(), groups);
             self.values.copy(rows, values);
             groups.iter().for_each(|&group| ends[group as usize] += 1);
             ends.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-            for (&group, &value) in groups.iter().zip(&*values) {
+            for (&group, &value) in groups.iter().zip(values.iter()) {
                 slots[ends[group as usize] as usize] = value;
                 ends[group as usize] += 1;
             }
             // Written in order, memory that is not in the cache holds nothing up.
-            out.copy_from_slice(slots);
-            Ok(0)
+            sorted.extend_from_slice(slots).map(|()| 0)
         })?;
-        Ok((offsets, sorted))
+        Ok(strides)
     }
 
     /// `runs` gives the values of a group, in any number of parts.

@@ -1,8 +1,6 @@
 //! A hash table of byte strings that is far larger than the cache. It takes many at once, so that the misses overlap.
 
-use std::hint::black_box;
-
-use sharpcq_core::data::{Buffer, Context, Error, Result};
+use sharpcq_core::data::{Buffer, Context, Error, Result, prefetch};
 
 /// The bytes before a string: its number and its length.
 const HEADER: usize = 8;
@@ -39,19 +37,13 @@ impl TextTable {
     pub fn warm(&self, hashes: impl Iterator<Item = u32> + Clone) {
         let Some(mask) = self.slots.len().checked_sub(1) else { return };
         let (slots, entries) = (&self.slots[..], &self.entries[..]);
-        black_box(
-            hashes
-                .clone()
-                .map(|hash| slots[hash as usize & mask] ^ slots[(hash as usize + 3) & mask])
-                .fold(0, u64::wrapping_add),
-        );
-        // A branch that is mispredicted would hold up the loads after it, so these are found first.
-        let ends_search = |hash: u32, slot: u64| slot == 0 || (slot >> 32) as u32 == hash;
-        let found = |hash: u32| (hash as usize..).map(|at| slots[at & mask]).find(|&slot| ends_search(hash, slot));
-        let starts: Vec<usize> = hashes.map(|hash| (found(hash).unwrap_or(0) as u32 as usize).max(HEADER)).collect();
-        let last = entries.len().saturating_sub(1);
-        let byte = |at: usize| entries.get(at.min(last)).copied().unwrap_or(0);
-        black_box(starts.iter().map(|&start| byte(start - HEADER) ^ byte(start + 31)).fold(0, u8::wrapping_add));
+        hashes.clone().for_each(|hash| [0, 3].into_iter().for_each(|at| prefetch(slots, (hash as usize + at) & mask)));
+        for hash in hashes {
+            let ends_search = |slot: &u64| *slot == 0 || (slot >> 32) as u32 == hash;
+            let slot = (hash as usize..).map(|at| slots[at & mask]).find(ends_search).unwrap_or(0);
+            let start = (slot as u32 as usize).max(HEADER);
+            [start - HEADER, start + 31].into_iter().for_each(|at| prefetch(entries, at));
+        }
     }
 
     #[inline]
