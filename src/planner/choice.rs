@@ -59,7 +59,10 @@ pub async fn choose(
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
-        last: contest.as_ref().filter(|_| can_replan).and_then(|contest| sizes::streamed(&contest.usual, &rows)),
+        last: contest
+            .as_ref()
+            .filter(|_| can_replan)
+            .and_then(|contest| sizes::streamed(&contest.usual, &inputs, &rows)),
         rows,
         notes: recognized.notes.clone(),
         can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),

@@ -27,7 +27,8 @@ impl PhysicalOptimizerRule for QuickInputs {
     }
 
     fn optimize(&self, plan: Arc<dyn ExecutionPlan>, config: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
-        let least = WORTH_QUICKENING * config.execution.batch_size.get().saturating_sub(1);
+        let batch_size = config.execution.batch_size.get();
+        let least = WORTH_QUICKENING * batch_size.saturating_sub(1);
         let quickened = |plan: Arc<dyn ExecutionPlan>| {
             // Workers could not be sent what comes of it.
             let count = plan.downcast_ref::<SharpCountExec>().filter(|count| !count.job.spec.on_cluster);
@@ -36,7 +37,7 @@ impl PhysicalOptimizerRule for QuickInputs {
             };
             plan.map_children(|input| match rows.next().flatten() {
                 Some(rows) if rows < least => Ok(Transformed::no(input)),
-                _ => quicken(input),
+                _ => quicken(input, batch_size),
             })
         };
         plan.transform_up(quickened).data()

@@ -20,6 +20,8 @@ use crate::usual::{Joined, Usual};
 const BYTES_PER_VALUE: u64 = 8;
 /// An input of this many rows keeps all threads busy by itself, so nothing is lost by holding it back in any case.
 const HUGE: usize = 1_000_000;
+/// Rows in memory start at once, and rows of text take long, so either are worth holding back at this many.
+const MEDIUM: usize = 50_000;
 
 pub fn statistics(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<Statistics>> {
     StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new())
@@ -31,10 +33,7 @@ pub fn rows(plan: &Arc<dyn ExecutionPlan>, statistics: &Statistics) -> Option<us
     guess.or_else(|| {
         let mut most = None;
         let _infallible = plan.apply(|plan| {
-            let scan = plan
-                .downcast_ref::<DataSourceExec>()
-                .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
-            most = most.max(scan.map(|scan| {
+            most = most.max(files_of(plan).map(|scan| {
                 let files = scan.file_groups.iter().flat_map(|group| group.iter());
                 let width = BYTES_PER_VALUE * scan.file_schema().fields().len().max(1) as u64;
                 (files.map(|file| file.object_meta.size).sum::<u64>() / width) as usize
@@ -59,7 +58,7 @@ fn within_ranges(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
 }
 
 /// The source that the stock plan would stream, if it is worth deciding before that one is read.
-pub fn streamed(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
+pub fn streamed(usual: &Usual, inputs: &[Arc<dyn ExecutionPlan>], rows: &[Option<usize>]) -> Option<SourceId> {
     let size = |source: usize| rows[source].unwrap_or(usize::MAX);
     let largest = (0..rows.len()).max_by_key(|&source| size(source))?;
     let others = (0..rows.len()).filter(|&source| source != largest).map(size).max().unwrap_or(0);
@@ -68,5 +67,15 @@ pub fn streamed(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
     // Sources of one table and about the same size may share a scan.
     let is_alone = usual.branches.iter().flat_map(|chain| &chain.tables).filter(is_own).all(|table| table.is_alone);
     let is_large = (is_alone && size(largest) >= HUGE) || size(largest) >= WORTH_WAITING.max(others.saturating_mul(2));
-    (is_large && is_read_once).then_some(SourceId(largest))
+    let is_medium =
+        others > 0 && size(largest) >= MEDIUM.max(others.saturating_mul(4)) && !reads_parquet(&inputs[largest]);
+    ((is_large || is_medium) && is_read_once).then_some(SourceId(largest))
+}
+
+fn files_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&FileScanConfig> {
+    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+}
+
+fn reads_parquet(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    plan.exists(|plan| Ok(files_of(plan).is_some_and(|scan| scan.file_source.file_type() == "parquet"))).unwrap_or(true)
 }

@@ -15,7 +15,8 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 pub use short_text::with_short_text;
 
 /// `input`, which has been optimised, as far down as it only filters and projects a scan.
-pub fn quicken(input: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+#[cfg_attr(not(feature = "parquet"), expect(unused_variables))]
+pub fn quicken(input: Arc<dyn ExecutionPlan>, batch_size: usize) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     input.transform_down(|plan| {
         if let Some(filter) = plan.downcast_ref::<FilterExec>() {
             let Transformed { data, transformed: true, .. } = with_short_text(Arc::clone(filter.predicate()))? else {
@@ -24,7 +25,7 @@ pub fn quicken(input: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn Exec
             return Ok(Transformed::yes(Arc::new(FilterExecBuilder::from(filter).with_predicate(data).build()?)));
         }
         #[cfg(feature = "parquet")]
-        if let Some(scan) = parquet::with_own_pages(plan.as_ref()) {
+        if let Some(scan) = parquet::with_own_pages(plan.as_ref(), batch_size) {
             return Ok(Transformed::yes(scan));
         }
         let passes_rows_on = plan.is::<ProjectionExec>() || plan.is::<RepartitionExec>();

@@ -26,7 +26,7 @@ use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan};
 
-use self::opener::Opener;
+use self::opener::{Opener, is_large};
 
 /// It is shown as the source that it stands for.
 #[derive(Clone)]
@@ -37,12 +37,13 @@ struct OwnPages {
     batch_size: usize,
 }
 
-/// `plan` with our pages, if it is a plain scan of local Parquet files.
-pub fn with_own_pages(plan: &dyn ExecutionPlan) -> Option<Arc<dyn ExecutionPlan>> {
+/// `plan` with our pages, if it is a plain scan of local Parquet files, and one is large.
+pub fn with_own_pages(plan: &dyn ExecutionPlan, batch_size: usize) -> Option<Arc<dyn ExecutionPlan>> {
     let scan = plan.downcast_ref::<DataSourceExec>()?;
     let (config, stock) = scan.downcast_to_file_source::<ParquetSource>()?;
     let (options, stored) = (stock.table_parquet_options(), stock.table_schema().file_schema().fields().len());
     let is_plain = config.object_store_url == ObjectStoreUrl::local_filesystem()
+        && config.file_groups.iter().flat_map(|group| group.iter()).any(|file| is_large(file, batch_size))
         && config.limit.is_none()
         && config.expr_adapter_factory.is_none()
         // Otherwise the scan alone is trusted to apply its predicate.
@@ -51,7 +52,7 @@ pub fn with_own_pages(plan: &dyn ExecutionPlan) -> Option<Arc<dyn ExecutionPlan>
     let column = |expr: Arc<dyn PhysicalExpr>| Some(expr.downcast_ref::<Column>()?.index()).filter(|&own| own < stored);
     let columns = stock.projection().filter(|_| is_plain)?.expr_iter().map(column).collect::<Option<_>>()?;
     let mut config = config.clone();
-    config.file_source = Arc::new(OwnPages { stock: stock.clone(), columns, batch_size: 1 });
+    config.file_source = Arc::new(OwnPages { stock: stock.clone(), columns, batch_size });
     Some(Arc::new(scan.clone().with_data_source(Arc::new(config))))
 }
 

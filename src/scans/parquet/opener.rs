@@ -34,6 +34,10 @@ const NEARLY_ALL: f64 = 0.9;
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
+pub fn is_large(file: &PartitionedFile, batch_size: usize) -> bool {
+    file.object_meta.size >= (LARGE * batch_size.saturating_sub(1)) as u64
+}
+
 #[derive(Clone)]
 pub struct Opener {
     source: ParquetSource,
@@ -73,8 +77,7 @@ impl Opener {
 
     /// All rows of `file`, whatever the predicate, unless it is left to DataFusion.
     async fn read(&self, file: &PartitionedFile) -> Result<Option<Batches>> {
-        let is_large = file.object_meta.size >= (LARGE * self.batch_size.saturating_sub(1)) as u64;
-        if !is_large || !file.extensions.is_empty() || file.arrow_schema.is_some() {
+        if !is_large(file, self.batch_size) || !file.extensions.is_empty() || file.arrow_schema.is_some() {
             return Ok(None);
         }
         let (hint, metrics) = (file.metadata_size_hint, self.source.metrics());
