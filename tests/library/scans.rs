@@ -49,7 +49,7 @@ async fn every_kind_of_page_gives_the_rows_that_datafusion_reads() {
         let (ctx, path) = (session().await, folder.path().join(format!("{version}-{dictionary}.parquet")));
         let options = format!(
             ", 'format.writer_version' '{version}', 'format.dictionary_enabled' '{dictionary}', \
-            'format.data_page_row_count_limit' '2000', 'format.bloom_filter_enabled' 'true'"
+            'format.data_page_row_count_limit' '2000', 'format.bloom_filter_on_write' 'true'"
         );
         write(&ctx, VISITS, &path, &options).await;
         run(&ctx, &format!("CREATE EXTERNAL TABLE visits STORED AS PARQUET LOCATION '{}'", path.display())).await;
