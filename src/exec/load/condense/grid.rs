@@ -40,12 +40,12 @@ struct CellAggregate {
 }
 
 /// What the rows of a batch have in one measured column. What stands in for a NULL goes to cells whose tally is never read.
-pub type Values = ScalarBuffer<i64>;
+pub type MeasuredValues = ScalarBuffer<i64>;
 
 /// Brings the rows of one partition to a grid, in a way that is kind to the cache.
 pub trait Adder: Send {
     /// Takes the cell of each row, and its values.
-    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[Values]);
+    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[MeasuredValues]);
     /// Leaves all rows so far in the grid.
     fn flush(&mut self, grid: &Grid);
 }
@@ -101,8 +101,8 @@ impl Grid {
         matches!(self.tallies[..], [CellAggregate { operation: Operation::Sum, .. }])
     }
 
-    pub fn values(&self, batch: &RecordBatch) -> Result<Vec<Values>> {
-        let values = |array: &ArrayRef| -> Result<Values> {
+    pub fn values(&self, batch: &RecordBatch) -> Result<Vec<MeasuredValues>> {
+        let values = |array: &ArrayRef| -> Result<MeasuredValues> {
             Ok(match array.data_type() {
                 DataType::Decimal128(..) => low_words(array.as_primitive::<Decimal128Type>().values()).into(),
                 DataType::UInt64 | DataType::Float64 => {

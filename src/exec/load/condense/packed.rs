@@ -4,7 +4,7 @@
 use datafusion::common::Result;
 use sharpcq_core::data::{Buffer, Context, Error, prefetch_ahead};
 
-use super::grid::{Adder, BLOCK, Grid, Values};
+use super::grid::{Adder, BLOCK, Grid, MeasuredValues};
 
 /// The most bytes that a partition takes. Beyond that, staging is faster.
 const MAX_PACKED: usize = 20 << 20;
@@ -42,7 +42,7 @@ impl Cell for i32 {
 struct Packed<C>(Buffer<C>);
 
 /// `None` if the cells of `grid` cannot be packed, or if the values of some first rows are too large.
-pub fn packed(cx: &Context, grid: &Grid, first: &[Values]) -> Result<Option<Box<dyn Adder>>, Error> {
+pub fn packed(cx: &Context, grid: &Grid, first: &[MeasuredValues]) -> Result<Option<Box<dyn Adder>>, Error> {
     fn new<C: Cell>(cx: &Context, cells: usize) -> Result<Option<Box<dyn Adder>>, Error> {
         let buffer = (cells * size_of::<C>() <= MAX_PACKED).then(|| Buffer::filled(cx, cells, C::default()));
         Ok(buffer.transpose()?.map(|cells| Box::new(Packed(cells)) as _))
@@ -76,7 +76,7 @@ fn carry<C: Cell>(grid: &Grid, place: usize, cell: C, value: i64) -> C {
 }
 
 impl<C: Cell> Adder for Packed<C> {
-    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[Values]) {
+    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[MeasuredValues]) {
         match values.first() {
             Some(values) => self.add_all(grid, &places, values.iter().copied()),
             None => self.add_all(grid, &places, std::iter::repeat(0)),

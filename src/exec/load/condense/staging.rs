@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use sharpcq_core::data::{Buffer, Context, Error, prefetch};
 
-use super::grid::{Adder, BLOCK, Grid, Values};
+use super::grid::{Adder, BLOCK, Grid, MeasuredValues};
 
 /// The rows that are staged between two looks for full blocks. It keeps the blocks' rows at different places in the cache.
 const LOT: usize = 1056;
@@ -47,7 +47,7 @@ impl Staging {
 }
 
 impl Adder for Staging {
-    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[Values]) {
+    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[MeasuredValues]) {
         let mut slots = [0; LOT];
         for (lot, places) in places.chunks(LOT).enumerate() {
             let (ends, cells) = (&mut self.ends[..], &mut self.cells[..]);
