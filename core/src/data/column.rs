@@ -3,10 +3,13 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+
 use super::bitset::BitSet;
 use super::buckets::Codes;
 use super::context::{Context, Result};
-use super::dependency::{changes_with, is_function};
+use super::dependency::{is_function, runs_are_apart, runs_where};
 use super::memory::Buffer;
 use super::trie::Trie;
 
@@ -14,6 +17,8 @@ use super::trie::Trie;
 pub const NULL: u32 = 0;
 /// The rows on which skew is measured.
 const SAMPLE: u64 = 1024;
+/// Rows with more breaks than this in their runs are not taken to be in order.
+const MAX_BREAKS: usize = 256;
 
 /// A trie that is built by whichever thread first needs it.
 type SharedTrie = Arc<Mutex<Option<Arc<Trie>>>>;
@@ -40,16 +45,31 @@ pub struct Column {
     support: OnceLock<(BitSet, usize)>,
     /// The tries that start with this column, by the ids of all their columns.
     tries: Mutex<Vec<(Vec<u64>, SharedTrie)>>,
-    /// Whether this column fixes others, by their ids.
-    fixed: Mutex<Vec<(u64, bool)>>,
+    /// Whether this column fixes others.
+    fixed: Findings,
+    /// Whether it is known to be a key together with others.
+    keys: Findings,
+}
+
+/// What has been measured of a column and others, by their ids.
+#[derive(Default)]
+struct Findings(Mutex<HashMap<u64, bool>>);
+
+impl Findings {
+    fn about(&self, other: &Column, measure: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        match self.0.lock().unwrap_or_else(PoisonError::into_inner).entry(other.id) {
+            Entry::Occupied(known) => Ok(*known.get()),
+            Entry::Vacant(place) => Ok(*place.insert(measure()?)),
+        }
+    }
 }
 
 impl Column {
     pub fn new(codes: Buffer<u32>, domain: usize, nulls: Nulls) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        let (support, tries, fixed) = Default::default();
-        Arc::new(Self { codes, domain, nullable: nulls == Nulls::Possible, id, support, tries, fixed })
+        let (support, tries, fixed, keys) = Default::default();
+        Arc::new(Self { codes, domain, nullable: nulls == Nulls::Possible, id, support, tries, fixed, keys })
     }
 
     /// The codes that occur.
@@ -73,21 +93,34 @@ impl Column {
 
     /// Whether rows that agree in this column agree in `other`.
     pub fn fixes(&self, cx: &Context, other: &Self) -> Result<bool> {
-        let mut known = self.fixed.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(&(_, holds)) = known.iter().find(|(id, _)| *id == other.id) {
-            return Ok(holds);
-        }
         let codes = &self.codes[..];
-        let holds = self.is_unique(cx)?
-            || match changes_with(cx, codes, &other.codes)? {
-                // The usual case of a table that is stored by its key needs no lookups.
-                Some(runs) => {
-                    runs == self.distinct(cx)? || is_function(cx, self.domain, &other.codes, |row| codes[row] as usize)?
-                }
-                None => false,
-            };
-        known.push((other.id, holds));
-        Ok(holds)
+        self.fixed.about(other, || {
+            if self.is_unique(cx)? {
+                return Ok(true);
+            }
+            let Some(runs) = runs_where(cx, codes, &other.codes, u32::eq)? else { return Ok(false) };
+            // The usual case of a table that is stored by its key needs no lookups.
+            Ok(runs == self.distinct(cx)? || is_function(cx, self.domain, &other.codes, |row| codes[row] as usize)?)
+        })
+    }
+
+    /// Whether no two rows agree in both columns, as far as that has been noted or their order shows it: the rows of
+    /// each code are adjacent, and ascend in `other`.
+    pub fn is_key_with(&self, cx: &Context, other: &Self) -> Result<bool> {
+        self.keys.about(other, || {
+            let Some(runs) = runs_where(cx, &self.codes, &other.codes, u32::gt)? else { return Ok(false) };
+            // The parts of a file load in any order, which breaks the runs at their ends.
+            Ok(match runs - self.distinct(cx)? {
+                0 => true,
+                breaks if breaks > MAX_BREAKS => false,
+                _ => runs_are_apart(cx, &self.codes, &other.codes, self.domain)?,
+            })
+        })
+    }
+
+    /// Notes that no two rows agree in both columns.
+    pub fn note_key_with(&self, other: &Self) {
+        self.keys.0.lock().unwrap_or_else(PoisonError::into_inner).insert(other.id, true);
     }
 
     /// How many times likelier two rows are to share a code than if all codes were equally frequent, by a sample.
@@ -137,5 +170,26 @@ impl Column {
         let codes: Vec<_> =
             columns.iter().map(|column| Codes { codes: &column.codes, domain: column.domain }).collect();
         Ok(Arc::clone(trie.insert(Arc::new(Trie::new(cx, &codes, columns[0].support(cx)?.codes(cx)?)?))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::data::Unlimited;
+
+    #[test]
+    fn order_shows_a_key_only_if_no_row_repeats() {
+        let cx = Context::new(Arc::new(Unlimited), 1);
+        let is_key = |first: &[u32], second: &[u32]| {
+            let column =
+                |codes: &[u32]| Column::new(Buffer::collect(&cx, codes.iter().copied()).unwrap(), 9, Nulls::Possible);
+            column(first).is_key_with(&cx, &column(second)).unwrap()
+        };
+        assert!(is_key(&[5, 5, 2, 2, 7], &[1, 3, 0, 3, 3]));
+        assert!(is_key(&[5, 2, 5], &[2, 2, 1]));
+        assert!(!is_key(&[5, 5, 2], &[1, 1, 2]));
+        assert!(!is_key(&[5, 2, 5], &[1, 2, 1]));
+        assert!(!is_key(&[5, 5, 5], &[1, 2, 1]));
     }
 }

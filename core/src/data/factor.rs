@@ -76,7 +76,7 @@ impl<W: Weight> Rows<W> {
 
     /// The same weighted relation, with each row stored once.
     pub fn deduplicated(self, cx: &Context) -> Result<Self> {
-        if self.distinct || self.relation.has_unique_column(cx)? {
+        if self.distinct || self.relation.has_evident_key(cx)? {
             return Ok(Self { distinct: true, ..self });
         }
         let order = self.relation.by_selectivity(cx)?;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::column::{Column, Nulls};
 use super::context::{Context, Result};
 use super::trie::Trie;
@@ -42,8 +44,12 @@ impl Relation {
         Column::trie(cx, &order.iter().map(|&var| &**self.column(var)).collect::<Vec<_>>())
     }
 
-    pub(crate) fn has_unique_column(&self, cx: &Context) -> Result<bool> {
-        self.columns.iter().try_fold(false, |found, (_, column)| Ok(found || column.is_unique(cx)?))
+    /// Whether one or two of the columns are seen to be a key, without sorting. No row is then stored twice.
+    pub(crate) fn has_evident_key(&self, cx: &Context) -> Result<bool> {
+        let columns = || self.columns.iter().map(|(_, column)| column);
+        let is_unique = columns().try_fold(false, |found, column| Result::<_>::Ok(found || column.is_unique(cx)?))?;
+        let mut pairs = columns().tuple_combinations().flat_map(|(a, b)| [(a, b), (b, a)]);
+        pairs.try_fold(is_unique, |found, (a, b)| Ok(found || a.is_key_with(cx, b)?))
     }
 
     /// The variables with the most values first, which leaves the least to sort.

@@ -35,7 +35,7 @@ pub fn sum_out<W: Weight>(cx: &Context, bag: &mut BagInputs<W>, streamed: &[BagI
         ([Factor::Rows(rows)], []) if !W::IDEMPOTENT && !wide[0].is_weighted() && !rows.distinct => {
             let pairs = rows.relation.columns.iter().map(|(_, column)| column.domain as f64).product::<f64>();
             let is_dense = pairs <= FEW_PAIRS.min(rows.relation.len as f64);
-            (!is_dense && !rows.relation.has_unique_column(cx)?)
+            (!is_dense && !rows.relation.has_evident_key(cx)?)
                 .then(|| bag.vars.iter().map(|var| stored(&rows.relation, var)).collect())
         }
         ([], [join]) if join.output == bag.vars => through_key(cx, join, &mut inputs)?,
@@ -48,7 +48,12 @@ pub fn sum_out<W: Weight>(cx: &Context, bag: &mut BagInputs<W>, streamed: &[BagI
     let Some(((group, groups), (value, values))) = columns.into_iter().collect_tuple() else { return Ok(None) };
     let weights = inputs.extract_if(.., |input| input.vars().contains(value)).map(|input| unary(cx, input));
     let weights: Vec<_> = weights.flatten_ok().try_collect()?;
-    let (domain, (sums, pairs)) = (groups.domain, Pairs { groups, values }.sums(cx, &weights)?);
+    let (domain, both) = (groups.domain, Pairs { groups, values });
+    let (sums, pairs) = both.sums(cx, &weights)?;
+    // Other atoms of the same table can then be scanned.
+    if pairs == both.values.rows.codes.len() as u64 {
+        both.groups.rows.note_key_with(&both.values.rows);
+    }
     inputs.push(Factor::Unary { var: group, domain, values: Unary::Weighted(Arc::new(sums)) });
     (bag.vars, bag.inputs) = (VarSet::of(group), inputs);
     Ok(Some(pairs))
