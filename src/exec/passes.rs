@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use sharpcq_core::query::{ColumnId, Role, SourceId, VarId, VarSet};
+use sharpcq_core::query::{ColumnId, Role, SourceId, VarSet};
 
 use super::job::Job;
-use super::load::{Layout, Loaded, Pass, splittable};
+use super::load::{Cut, Layout, Loaded, Pass, splittable};
 
 /// The shares into which a pass that does not fit is split.
 const WAYS: u64 = 4;
@@ -27,38 +27,41 @@ pub fn first(job: &Job, (worker, workers): (usize, usize)) -> Vec<Pass> {
     let own = (0..spec.plan.tasks.len()).filter_map(|task| {
         let pass = Pass { tasks: vec![task], shares: vec![] };
         // All the work of a join follows its pivot, so that variable divides it best. That of a sort follows its rows.
-        let sorts = spec.plan.tasks[task].query.has_inequalities();
-        let pivots = if sorts { VarSet::EMPTY } else { spec.structural(task).root.pivots() };
-        let all = candidates(job, &pass, &spec.rows);
-        let merit = |&(var, rows): &(VarId, f64)| (pivots.contains(var), rows as u64);
-        match all.into_iter().max_by_key(merit) {
-            Some((var, _)) => pass.split(var, workers as u64).nth(worker),
+        let query = &spec.plan.tasks[task].query;
+        let pivots = if query.has_inequalities() { VarSet::EMPTY } else { spec.structural(task).root.pivots() };
+        let is_pivot = |cut: Cut| cut.var(&spec.plan, query).is_some_and(|var| pivots.contains(var));
+        match candidates(job, &pass, task, &spec.rows).into_iter().max_by_key(|own| (is_pivot(own.0), own.1 as u64)) {
+            Some((cut, _)) => pass.split(cut, workers as u64).nth(worker),
             None => (task % workers == worker).then(|| pass.clone()),
         }
     });
     own.collect()
 }
 
-/// Passes that each need less memory than `pass`, and together do its unfinished `tasks`.
+/// Passes that each need less memory than `pass`, and together do its unfinished `tasks`. Tasks that are best split on
+/// the same column stay together, so that they read its files once.
 pub fn smaller(job: &Job, pass: &Pass, tasks: Vec<usize>, rows: &[Option<usize>]) -> Option<Vec<Pass>> {
-    if pass.tasks.len() > 1 {
-        return Some(tasks.into_iter().map(|task| Pass { tasks: vec![task], shares: vec![] }).collect());
-    }
-    let (var, _) = candidates(job, pass, rows).into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
     let total = rows.iter().flatten().sum::<usize>() as u64;
-    (pass.fraction() * WAYS <= (MAX_REREAD / total.max(1)).clamp(MAX_PASSES.0, MAX_PASSES.1))
-        .then(|| pass.split(var, WAYS).collect())
+    let has_room = pass.fraction() * WAYS <= (MAX_REREAD / total.max(1)).clamp(MAX_PASSES.0, MAX_PASSES.1);
+    let mut by_cut = BTreeMap::<_, Vec<_>>::new();
+    for task in tasks {
+        let best = candidates(job, pass, task, rows).into_iter().max_by(|a, b| a.1.total_cmp(&b.1));
+        by_cut.entry(best.map(|(cut, _)| cut).filter(|_| has_room).ok_or(task)).or_default().push(task);
+    }
+    match by_cut.first_key_value() {
+        Some((cut, tasks)) if tasks.len() == pass.tasks.len() => Some(pass.split(cut.ok()?, WAYS).collect()),
+        _ => Some(by_cut.into_values().map(|tasks| Pass { tasks, shares: pass.shares.clone() }).collect()),
+    }
 }
 
 /// Nested values are left out: those that group together need not hash alike.
-fn candidates(job: &Job, pass: &Pass, rows: &[Option<usize>]) -> Vec<(VarId, f64)> {
-    let plan = &job.spec.plan;
-    let mut candidates = splittable(plan, pass, rows);
-    candidates.retain(|&(var, _)| {
-        let query = &plan.tasks[pass.tasks[0]].query;
-        let (source, column) = plan.origin_of(query, var);
-        let is_nested = job.schema_of(source).field(column.0).data_type().is_nested();
-        !is_nested && (!job.spec.whole || query.variables[var].role == Role::Group)
+fn candidates(job: &Job, pass: &Pass, task: usize, rows: &[Option<usize>]) -> Vec<(Cut, f64)> {
+    let (plan, query) = (&job.spec.plan, &job.spec.plan.tasks[task].query);
+    let mut candidates = splittable(plan, pass, task, rows);
+    candidates.retain(|&(cut, _)| {
+        let is_nested = job.schema_of(plan.tables[&cut.table].source).field(cut.column.0).data_type().is_nested();
+        let is_group = cut.var(plan, query).is_some_and(|var| query.variables[var].role == Role::Group);
+        !is_nested && (!job.spec.whole || is_group)
     });
     candidates
 }
@@ -82,7 +85,8 @@ pub fn foreseen(job: &Job, pass: &Pass, stored: &[Loaded], limit: usize) -> Opti
         parts.iter().map(|part| stored[part.source.0].bytes as f64 / part.fraction() as f64).sum()
     };
     let own = Some(bytes(pass)).filter(|own| FOOTPRINT * own > limit as f64)?;
-    smaller(job, pass, pass.tasks.clone(), &rows).filter(|all| pass.tasks.len() > 1 || bytes(&all[0]) < own / 2.0)
+    let helps = |first: &Pass| first.tasks.len() < pass.tasks.len() || bytes(first) < own / 2.0;
+    smaller(job, pass, pass.tasks.clone(), &rows).filter(|all| all.first().is_some_and(helps))
 }
 
 /// Whether `task` only lists groups that another gives too.

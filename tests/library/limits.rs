@@ -13,7 +13,7 @@ use datafusion_sharpcq::SharpCqContextExt;
 use futures::StreamExt;
 use itertools::Itertools;
 
-use crate::support::{cells, graph, log, physical_plan, rows, run, session, stock_rows, text};
+use crate::support::{cells, graph, log, metric, physical_plan, rows, run, session, stock_rows, text};
 
 /// Long enough for anything that ends at all.
 const EVENTUALLY: Duration = Duration::from_secs(120);
@@ -69,6 +69,20 @@ async fn inputs_that_do_not_fit_are_spilled_and_split() {
         ["0 33334 66668 49999", "1 33333 66666 49998", "2 33333 66666 49999"]
     );
     assert_nothing_left(&ctx).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn counts_that_are_split_on_one_column_share_their_passes() {
+    let ctx = limited(3 << 20, DiskManagerBuilder::default()).await;
+    run(&ctx, "CREATE VIEW c AS SELECT value AS k, value / 2 AS x, value % 3 AS y FROM range(200000)").await;
+    run(&ctx, "CREATE VIEW d AS SELECT value AS y, value % 2 AS u, value / 2 AS v FROM range(3)").await;
+    run(&ctx, "SET sharpcq.strategy = 'structural'").await;
+    let sql = |counts: &str| format!("SELECT {counts} FROM c JOIN d USING (y) WHERE k + x >= 0");
+    let (one, both) = (sql("COUNT(DISTINCT k, u)"), sql("COUNT(DISTINCT k, u), COUNT(DISTINCT k, v)"));
+    assert_eq!(text(&ctx, &both).await, "200000 200000");
+    let passes = metric(&ctx, &one, "passes").await;
+    assert!(passes > 1);
+    assert_eq!(metric(&ctx, &both, "passes").await, passes);
 }
 
 #[tokio::test(flavor = "multi_thread")]

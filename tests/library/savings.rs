@@ -4,7 +4,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_sharpcq::SharpCqContextExt;
 
-use crate::support::{rows, run, stock_rows, text};
+use crate::support::{metric, rows, run, stock_rows, text};
 
 const SALES: usize = 60_000;
 
@@ -24,13 +24,6 @@ async fn shop(memory: Option<usize>) -> SessionContext {
     run(&ctx, "CREATE TABLE shops AS SELECT 'shop ' || (value % 9) AS shop, value % 2 AS kind FROM range(14)").await;
     run(&ctx, "SET sharpcq.strategy = 'structural'").await;
     ctx
-}
-
-async fn metric(ctx: &SessionContext, sql: &str, name: &str) -> usize {
-    let plan = ctx.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
-    datafusion::physical_plan::collect(plan.clone(), ctx.task_ctx()).await.unwrap();
-    let mut plans = std::iter::successors(Some(plan), |plan| plan.children().first().copied().cloned());
-    plans.find_map(|plan| plan.metrics()?.sum_by_name(name)).unwrap().as_usize()
 }
 
 /// Each with whether the sales are condensed.

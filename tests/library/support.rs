@@ -73,3 +73,11 @@ pub fn log(people: usize, rows: usize) -> String {
     let rest = format!("value % 3 AS kind, to_timestamp_seconds({seconds}) AS at, value * 31 % 97 AS score");
     format!("SELECT value AS id, {person} AS person, {rest} FROM range({rows})")
 }
+
+/// Runs `sql`, and gives a metric of its topmost operator that has one of that name.
+pub async fn metric(ctx: &SessionContext, sql: &str, name: &str) -> usize {
+    let plan = ctx.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
+    datafusion::physical_plan::collect(plan.clone(), ctx.task_ctx()).await.unwrap();
+    let mut plans = std::iter::successors(Some(plan), |plan| plan.children().first().copied().cloned());
+    plans.find_map(|plan| plan.metrics()?.sum_by_name(name)).unwrap().as_usize()
+}

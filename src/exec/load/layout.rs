@@ -18,8 +18,20 @@ const TINY: usize = 1000;
 #[derive(Clone, Debug)]
 pub struct Pass {
     pub tasks: Vec<usize>,
-    /// Only a pass of one task has shares.
-    pub shares: Vec<(VarId, Share)>,
+    pub shares: Vec<(Cut, Share)>,
+}
+
+/// What a pass is split on: a column of an unpadded table that is a free variable in each of its tasks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cut {
+    pub table: TableId,
+    pub column: ColumnId,
+}
+
+impl Cut {
+    pub fn var(self, plan: &CountPlan, query: &Query) -> Option<VarId> {
+        filterable(plan, query, self.table).find(|(column, _)| *column == self.column).map(|(_, var)| var)
+    }
 }
 
 /// The rows of a source that one or more tables read.
@@ -55,13 +67,13 @@ impl Pass {
         Self { tasks: (0..plan.tasks.len()).collect(), shares: vec![] }
     }
 
-    /// The same answers as `ways` passes, split on `var`.
-    pub fn split(&self, var: VarId, ways: u64) -> impl Iterator<Item = Self> {
-        let others = move || self.shares.iter().copied().filter(move |(own, _)| *own != var);
-        let old = self.shares.iter().find(|(own, _)| *own == var).map_or(Share { modulus: 1, remainder: 0 }, |s| s.1);
+    /// The same answers as `ways` passes, split on `cut`.
+    pub fn split(&self, cut: Cut, ways: u64) -> impl Iterator<Item = Self> {
+        let others = move || self.shares.iter().copied().filter(move |(own, _)| *own != cut);
+        let old = self.shares.iter().find(|(own, _)| *own == cut).map_or(Share { modulus: 1, remainder: 0 }, |s| s.1);
         (0..ways).map(move |way| {
             let share = Share { modulus: old.modulus * ways, remainder: old.remainder + way * old.modulus };
-            Self { tasks: self.tasks.clone(), shares: others().chain([(var, share)]).collect() }
+            Self { tasks: self.tasks.clone(), shares: others().chain([(cut, share)]).collect() }
         })
     }
 
@@ -90,13 +102,17 @@ impl Layout {
             pass.tasks.iter().map(|&task| (&plan.tasks[task].query, plan.tables_of(&plan.tasks[task].query))).collect();
         let tables = queries.iter().flat_map(|(_, tables)| tables).copied().unique();
         let (mut parts, mut part_of) = (vec![], BTreeMap::new());
+        // A row may go only if every task that reads the table would drop it.
+        let readers = |table| queries.iter().filter(move |(_, tables)| tables.contains(&table)).map(|own| own.0);
         for table in tables.sorted_by_key(|table| plan.tables[table].source) {
-            let shares = pass.shares.iter().flat_map(|&(var, share)| {
-                filterable(plan, queries[0].0, table)
-                    .filter(move |(_, own)| *own == var)
-                    .map(move |(column, _)| (column, share))
+            let shares = readers(table).map(|query| {
+                let of_cut = |&(cut, share): &(Cut, Share)| {
+                    let var = cut.var(plan, query);
+                    filterable(plan, query, table).filter(move |own| Some(own.1) == var).map(move |own| (own.0, share))
+                };
+                pass.shares.iter().flat_map(of_cut).collect()
             });
-            let part = Part { source: plan.tables[&table].source, shares: shares.collect() };
+            let part = Part { source: plan.tables[&table].source, shares: common(shares) };
             part_of.insert(table, parts.iter().position(|known| *known == part).unwrap_or(parts.len()));
             if !parts.contains(&part) {
                 parts.push(part);
@@ -112,16 +128,11 @@ impl Layout {
             if part_of.values().filter(|&&other| other == part).count() > 1 {
                 continue;
             }
-            // A row may go only if every task that reads the table would drop it.
-            let readers = queries.iter().filter(|(_, tables)| tables.contains(&table));
-            let common = readers.map(|(query, _)| restrictions(plan, query, table)).reduce(|mut common, own| {
-                common.retain(|restriction| own.contains(restriction));
-                common
-            });
+            let restrictions = common(readers(table).map(|query| restrictions(plan, query, table)));
             // Waiting for an input of about the same size would mostly just keep the two from loading side by side.
             let is_known = rows[parts[part].source.0].is_some() && pass.shares.is_empty();
             let bound = if is_known { (size(part).0 / 2, part) } else { size(part) };
-            links.extend(common.into_iter().flatten().map(|(from, theirs, own)| {
+            links.extend(restrictions.into_iter().map(|(from, theirs, own)| {
                 let from = part_of[&from];
                 Link { from: (from, theirs), to: (part, own), waits: is_large && size(from) < bound }
             }));
@@ -152,6 +163,11 @@ impl Layout {
         }
         waves
     }
+}
+
+/// What all of `lists` have.
+fn common<T: PartialEq>(lists: impl Iterator<Item = Vec<T>>) -> Vec<T> {
+    lists.reduce(|all, own| all.into_iter().filter(|item| own.contains(item)).collect()).unwrap_or_default()
 }
 
 /// Groups of sources that load at the same time, and whose rows no earlier source restricts.
@@ -194,20 +210,22 @@ fn restrictions(plan: &CountPlan, query: &Query, table: TableId) -> Vec<(TableId
     pairs.map(|((own, _), (other, term))| (other, term.column, own)).collect()
 }
 
-/// The free variables that a pass can be split on, each with the rows that the split would divide.
-pub fn splittable(plan: &CountPlan, pass: &Pass, rows: &[Option<usize>]) -> Vec<(VarId, f64)> {
-    let query = &plan.tasks[pass.tasks[0]].query;
+/// A cut for each free variable on which `task` of `pass` can be split, with the rows that the split would divide.
+pub fn splittable(plan: &CountPlan, pass: &Pass, task: usize, rows: &[Option<usize>]) -> Vec<(Cut, f64)> {
+    let query = &plan.tasks[task].query;
     let plain = query.atoms.iter().filter(|atom| plan.tables[&atom.table].padding.is_none());
-    let candidates = query.hypergraph().free().iter().map(|var| {
-        let holders = plain.clone().filter(|atom| filterable(plan, query, atom.table).any(|(_, own)| own == var));
-        let sizes = holders.map(|atom| {
-            let shares = pass.shares.iter().filter(|(var, _)| atom.vars().contains(*var));
+    let shares = pass.shares.iter().filter_map(|&(cut, share)| Some((cut.var(plan, query)?, cut, share))).collect_vec();
+    let candidates = query.hypergraph().free().iter().filter_map(|var| {
+        let holders = plain.clone().filter_map(|atom| {
+            let (column, _) = filterable(plan, query, atom.table).find(|(_, own)| *own == var)?;
             let size = rows[plan.tables[&atom.table].source.0].unwrap_or(0) as f64 + 1.0;
-            shares.fold(size, |size, (_, share)| size / share.modulus as f64)
+            let moduli = shares.iter().filter(|own| atom.vars().contains(own.0)).map(|own| own.2.modulus);
+            Some((Cut { table: atom.table, column }, size / moduli.product::<u64>() as f64))
         });
+        let (largest, _) = holders.clone().max_by(|a, b| a.1.total_cmp(&b.1))?;
         // Splitting again on a variable that has not helped so far is the last resort: it may have few values.
-        let tried = pass.shares.iter().find(|(own, _)| *own == var).map_or(1.0, |(_, share)| share.modulus as f64);
-        (var, sizes.sum::<f64>() / tried.sqrt())
+        let (cut, tried) = shares.iter().find(|own| own.0 == var).map_or((largest, 1), |own| (own.1, own.2.modulus));
+        Some((cut, holders.map(|(_, size)| size).sum::<f64>() / (tried as f64).sqrt()))
     });
-    candidates.filter(|(_, rows)| *rows > 0.0).collect()
+    candidates.collect()
 }
