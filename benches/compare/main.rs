@@ -4,7 +4,6 @@
 //! `target/tmp/compare`. The run fails if two plans give different answers. `--help` lists the suites and options.
 
 mod bound;
-mod chart;
 mod data;
 mod measure;
 mod options;

@@ -1,7 +1,7 @@
 //! The command line.
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
@@ -28,12 +28,18 @@ pub struct Cli {
 pub enum Command {
     /// Time a query with and without the extension, and check that the answers agree
     Bench(Box<BenchArgs>),
+    /// Draw a query beside its decomposition
+    Draw(Box<DrawArgs>),
     /// Run the plans that a shell started with --workers sends
     Worker(WorkerArgs),
 }
 
 #[derive(Debug, Args)]
 pub struct ShellArgs {
+    /// Files or folders, each of which becomes a table of its name
+    #[arg(value_name = "FILE")]
+    pub files: Vec<String>,
+
     /// Run these statements, then exit
     #[arg(short, long, value_name = "SQL", num_args = 1..)]
     pub command: Vec<String>,
@@ -108,6 +114,27 @@ pub struct BenchArgs {
     #[arg(long)]
     pub json: bool,
 
+    /// Also write the comparison as a chart
+    #[arg(long, value_name = "FILE.svg", value_parser = svg_path)]
+    pub chart: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub session: SessionArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct DrawArgs {
+    /// The query
+    pub query: String,
+
+    /// Where the picture goes: a .svg file, or a .dot file for Graphviz
+    #[arg(short, long, value_name = "FILE", default_value = "plan.svg")]
+    pub output: PathBuf,
+
+    /// Run this script first, to create tables or change settings
+    #[arg(short, long, value_name = "SCRIPT")]
+    pub file: Vec<PathBuf>,
+
     #[command(flatten)]
     pub session: SessionArgs,
 }
@@ -125,11 +152,11 @@ pub struct WorkerArgs {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Tables and resources")]
 pub struct SessionArgs {
-    /// Make a file a table; repeatable
+    /// Make a file, a folder or a pattern a table; repeatable
     #[arg(long, value_name = "NAME=PATH", value_parser = named_path)]
     pub table: Vec<(String, String)>,
 
-    /// Make each data file in a directory a table; repeatable
+    /// Make each data file and folder in a directory a table; repeatable
     #[arg(long, value_name = "DIR")]
     pub data: Vec<PathBuf>,
 
@@ -179,6 +206,14 @@ fn named_path(text: &str) -> Result<(String, String), &'static str> {
     match text.split_once('=') {
         Some((name, path)) if !name.is_empty() && !path.is_empty() => Ok((name.to_owned(), path.to_owned())),
         _ => Err("expected NAME=PATH, such as edges=data/edges.csv"),
+    }
+}
+
+fn svg_path(text: &str) -> Result<PathBuf, &'static str> {
+    let folder = Path::new(text).parent().filter(|folder| !folder.as_os_str().is_empty());
+    match text.to_lowercase().ends_with(".svg") && folder.is_none_or(|folder| folder.is_relative() || folder.is_dir()) {
+        true => Ok(text.into()),
+        false => Err("expected a name such as chart.svg, in a folder that exists"),
     }
 }
 

@@ -3,12 +3,13 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use datafusion::common::{config_err, exec_err};
+use datafusion::common::config_err;
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
-use sharpcq_compare::{Effort, Query, compare, table};
+use sharpcq_compare::{Effort, Query, chart, compare, table};
 
 use crate::args::BenchArgs;
+use crate::draw::save;
 use crate::interrupt;
 use crate::progress::{self, Progress};
 use crate::session::Session;
@@ -24,14 +25,7 @@ async fn bench(args: &BenchArgs) -> Result<()> {
     if args.naive_query.is_some() && queries.len() > 1 {
         return config_err!("--naive-query goes with a single query");
     }
-    let mut shell = Shell::silent(Session::new(&args.session, &[]).await?);
-    for path in &args.file {
-        shell.run_file(path).await?;
-    }
-    if shell.failed {
-        return exec_err!("a set-up statement failed, so nothing was timed");
-    }
-
+    let shell = Shell::set_up(Session::new(&args.session, &[]).await?, &args.file).await?;
     let ctx = &shell.session.ctx;
     let (on, off) = (switched(ctx, "true")?, switched(ctx, "false")?);
     let limits = Effort { runs: args.runs, naive_time: args.time_limit, naive_memory: args.naive_memory };
@@ -40,7 +34,7 @@ async fn bench(args: &BenchArgs) -> Result<()> {
         let name = format!("query {}", index + 1);
         let _progress = Progress::start(&format!("Timing {name}"));
         // Planning also examines the files that the query names, which is no part of either plan's time.
-        let sql = plannable(&ctx.state(), sql).await?;
+        let sql = plannable(&ctx.state(), sql).await.map_err(|error| shell.with_advice(error))?;
         let naive_sql = plannable(&ctx.state(), args.naive_query.as_ref().unwrap_or(&sql)).await?;
         let query = Query { name: &name, sql: &sql, naive_sql: &naive_sql };
         comparisons.push(compare([&on, &off], &query, &limits, |step| progress::note(step)).await?);
@@ -50,7 +44,9 @@ async fn bench(args: &BenchArgs) -> Result<()> {
         true => serde_json::to_string_pretty(&comparisons).map_err(io::Error::from)?,
         false => table(&comparisons)?,
     };
-    Ok(writeln!(io::stdout(), "{report}")?)
+    writeln!(io::stdout(), "{report}")?;
+    let rows: Vec<_> = comparisons.iter().map(|comparison| ("", comparison)).collect();
+    args.chart.as_ref().map_or(Ok(()), |path| save(path, &chart(&rows)))
 }
 
 /// A copy of the session. The naive side keeps the rules for every statement, without which `COUNT(DISTINCT a, b)` has no

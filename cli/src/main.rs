@@ -7,6 +7,7 @@
 mod args;
 mod bench;
 mod cluster;
+mod draw;
 mod files;
 mod interrupt;
 mod progress;
@@ -48,6 +49,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
         match cli.command {
             None => shell::run(cli.shell).await,
             Some(Command::Bench(args)) => bench::run(*args).await,
+            Some(Command::Draw(args)) => shell::run_draw(*args).await,
             Some(Command::Worker(args)) => cluster::worker::run(args).await,
         }
     });

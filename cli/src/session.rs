@@ -23,7 +23,7 @@ use crate::stage::Observer;
 pub struct Session {
     pub ctx: SessionContext,
     pub object_stores: Arc<InstrumentedObjectStoreRegistry>,
-    files: Arc<FileSchema>,
+    pub files: Arc<FileSchema>,
 }
 
 impl Session {

@@ -2,6 +2,9 @@
 //!
 //! `sharpcq bench` and the benchmarks of `datafusion-sharpcq` share this inner crate. Its interface is not promised.
 
+mod chart;
+pub mod svg;
+
 use std::cmp::Ordering;
 use std::num::NonZeroUsize;
 use std::sync::{Arc, mpsc};
@@ -26,6 +29,8 @@ use futures::channel::oneshot;
 use futures::future::{self, Either};
 use itertools::Itertools;
 use serde::Serialize;
+
+pub use self::chart::chart;
 
 /// A plan that takes longer than this is not run again.
 const SLOW: Duration = Duration::from_secs(2);

@@ -13,9 +13,9 @@ use sharpcq_compare::{Comparison, Effort, Query, compare, table};
 use crate::data::Dataset;
 use crate::measure::Session;
 use crate::options::{NAIVE_MEMORY, Options};
+use crate::progress;
 use crate::report::Report;
 use crate::workload::{self, Kind};
-use crate::{chart, progress};
 
 const RUNS: usize = 3;
 /// A scale at which every naive plan finishes.
@@ -56,7 +56,7 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
     let labelled = cases.iter().map(|case| case.kind).zip(&comparisons).collect_vec();
     let rows = labelled.iter().map(|&(kind, comparison)| Row { kind, comparison }).collect_vec();
     let mut report = Report::with_table(&rows, table(&comparisons)?)?;
-    report.chart = Some(chart::svg(&labelled));
+    report.chart = Some(sharpcq_compare::chart(&labelled.iter().map(|&(kind, own)| (kind.name(), own)).collect_vec()));
     let means = rows.chunk_by(|a, b| a.kind == b.kind).map(mean_speedup).join(", ");
     report.notes.push(format!("Geometric mean of the speed-ups: {means}."));
     if comparisons.iter().any(|comparison| !comparison.answers_checked) {

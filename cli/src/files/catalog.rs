@@ -1,10 +1,9 @@
-//! The default schema, in which a name may also stand for a local file.
+//! The default schema, in which a name may also stand for local files.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::SystemTime;
-use std::{fmt, fs};
+use std::{fmt, fs, io};
 
 use async_trait::async_trait;
 use datafusion::catalog::{MemorySchemaProvider, SchemaProvider, TableProvider};
@@ -13,12 +12,18 @@ use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 use itertools::Itertools;
+use tokio::runtime::Handle;
+use tokio::task::{block_in_place, spawn_blocking};
 
-use super::examine::{examine, table_name};
+use super::examine::examine;
+use super::extensions::{is_data, is_hidden, table_name};
 use super::input_file::{Copies, InputFile};
+use super::listing::{Listing, Member, is_pattern, key_and_value, root_of};
 use super::options::{ReadOptions, split_location};
-use super::problem::{self, Problem};
-use super::table::with_plain_names;
+use super::problem::{self, Problem, each};
+use super::readable::Readable;
+use super::report::report;
+use super::table::{Builder, with_plain_names};
 use crate::progress;
 
 pub struct FileSchema {
@@ -35,8 +40,7 @@ pub struct FileSchema {
 }
 
 struct Examined {
-    /// The length and the time of the last change; `None` for a pipe.
-    version: Option<(u64, Option<SystemTime>)>,
+    listing: Listing,
     table: problem::Result<Arc<dyn TableProvider>>,
 }
 
@@ -59,22 +63,57 @@ impl FileSchema {
         Ok(schema)
     }
 
-    /// Names each data file of a directory. None is read before a statement uses it.
+    /// Names each data file of a directory, and each folder of them. None is read before a statement uses it.
     pub fn add_directory(&self, directory: &Path) -> Result<()> {
+        let unreadable = |error: io::Error| config_datafusion_err!("--data {}: {error}", directory.display());
         let paths = fs::read_dir(directory).and_then(|entries| entries.map_ok(|entry| entry.path()).try_collect());
-        let paths: Vec<_> = paths.map_err(|error| config_datafusion_err!("--data {}: {error}", directory.display()))?;
-        let files = paths.iter().filter(|path| path.is_file()).sorted();
-        let tables = files.filter_map(|path| Some((table_name(path)?, path.to_str()?.to_owned()))).collect_vec();
-        if tables.is_empty() {
-            return config_err!("--data {}: the directory has no data files", directory.display());
+        let paths: Vec<_> = paths.map_err(unreadable)?;
+        let (folders, files): (Vec<_>, Vec<_>) =
+            paths.into_iter().filter(|path| !is_hidden(path)).sorted().partition(|path| path.is_dir());
+        let mut tables = files.into_iter().filter(|path| is_data(path)).collect_vec();
+        let (parts, folders): (Vec<_>, Vec<_>) = folders.into_iter().partition(|own| key_and_value(own).is_some());
+        let whole = parts.first().map(|_| directory.canonicalize()).transpose().map_err(unreadable)?;
+        for folder in folders.into_iter().chain(whole) {
+            let has_data = Listing::of(&folder)
+                .is_ok_and(|own| own.is_some_and(|own| own.members.iter().any(|own| is_data(&own.path))));
+            let name = table_name(&folder);
+            if has_data
+                && tables.iter().all(|other| table_name(other) != name)
+                && !lock(&self.named).contains_key(&name)
+            {
+                tables.push(folder);
+            }
         }
-        for (name, location) in tables {
-            lock(&self.named).entry(name).or_default().push(location);
+        if tables.is_empty() {
+            let remedy = "name a file with another extension by --table NAME=PATH";
+            return config_err!("--data {}: the directory has no data files; {remedy}", directory.display());
+        }
+        for path in tables {
+            lock(&self.named).entry(table_name(&path)).or_default().extend(path.to_str().map(str::to_owned));
         }
         Ok(())
     }
 
-    /// Names a location, and examines it at once. A directory, a pattern or a URL is left to DataFusion.
+    /// Makes a table of a location, under the name of its file or folder.
+    pub async fn add_file(&self, ctx: &SessionContext, location: &str) -> Result<()> {
+        let (path, _) = split_location(location);
+        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("sql")) {
+            return config_err!("{location} is a script; run it with -f {location}");
+        }
+        if !path.exists() && !is_pattern(&path) && !location.contains("://") {
+            return config_err!(
+                "{location}: there is no such file; a statement goes after -c, and --help lists the commands"
+            );
+        }
+        let folder = Some(root_of(&path).join(".")).filter(|_| is_pattern(&path) || path.is_dir());
+        let name = table_name(&folder.map_or(Ok(path), fs::canonicalize)?);
+        if self.table_exist(&name) {
+            return config_err!("{location} would be a second table {name}; name it with --table NAME={location}");
+        }
+        self.add_table(ctx, &name, location).await
+    }
+
+    /// Names a location, and examines it at once. A URL is left to DataFusion.
     pub async fn add_table(&self, ctx: &SessionContext, name: &str, location: &str) -> Result<()> {
         let name = name.to_lowercase();
         if self.open(location).await?.is_some() {
@@ -82,59 +121,89 @@ impl FileSchema {
             lock(&self.named).insert(name, vec![location.to_owned()]);
             return Ok(());
         }
-        if !Path::new(location).exists() && !location.contains("://") && !location.contains(['*', '?', '[']) {
+        if !location.contains("://") {
             return config_err!("--table {name}={location}: there is no such file");
         }
         let table = ctx.table_provider(TableReference::bare(location)).await;
         let table = table.map_err(|error| error.context(format!("--table {name}={location}")))?;
         self.deregister_table(&name)?;
-        self.created.register_table(name, with_plain_names(location, table)?).map(drop)
+        let table = with_plain_names(location, table).map_err(|problem| problem.in_file(Path::new(location)))?;
+        self.created.register_table(name, table).map(drop)
+    }
+
+    /// The names of all tables, without a look at any.
+    pub fn names(&self) -> Vec<String> {
+        self.created.table_names().into_iter().chain(lock(&self.named).keys().cloned()).sorted().collect()
+    }
+
+    /// Whether a table can be had without reading a file.
+    pub fn is_at_hand(&self, name: &str) -> bool {
+        let location = lock(&self.named).get(name).map(|locations| locations[0].clone());
+        self.created.table_exist(name) || lock(&self.examined).contains_key(location.as_deref().unwrap_or(name))
     }
 
     pub fn delete_copies(&self) {
         self.copies.delete_all();
     }
 
-    /// The table for a location, or `None` if that is not a local file.
+    /// The table for a location, or `None` if that is nothing on this machine.
     async fn open(&self, location: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         let (path, suffix) = split_location(location);
-        let Some(metadata) = fs::metadata(&path).ok().filter(|metadata| !metadata.is_dir()) else { return Ok(None) };
-        let version = metadata.is_file().then(|| (metadata.len(), metadata.modified().ok()));
+        let Some(listing) = Listing::of(&path).map_err(|problem| problem.in_file(&path))? else { return Ok(None) };
         let known = lock(&self.examined)
             .get(location)
-            .filter(|known| known.version == version)
+            .filter(|known| known.listing == listing)
             .map(|known| known.table.clone());
         let table = match known {
             Some(table) => table,
             None => {
-                let table = self.examine(&path, self.options.with_suffix(suffix)?).await;
-                lock(&self.examined).insert(location.to_owned(), Examined { version, table: table.clone() });
+                let table = self.examine(&path, &listing, self.options.with_suffix(suffix)?).await;
+                lock(&self.examined).insert(location.to_owned(), Examined { listing, table: table.clone() });
                 table
             }
         };
         table.map(Some).map_err(|problem| problem.in_file(&path))
     }
 
-    async fn examine(&self, path: &Path, options: ReadOptions) -> problem::Result<Arc<dyn TableProvider>> {
-        let state = (self.state)().ok_or_else(|| internal_datafusion_err!("the session has ended"))?;
+    async fn examine(
+        &self,
+        path: &Path,
+        listing: &Listing,
+        options: ReadOptions,
+    ) -> problem::Result<Arc<dyn TableProvider>> {
+        let state = &(self.state)().ok_or_else(|| internal_datafusion_err!("the session has ended"))?;
         let wanted = Arc::new(());
         let work = {
-            let (path, copies, wanted, state) =
-                (path.to_owned(), self.copies.clone(), Arc::downgrade(&wanted), state.clone());
-            move || examine(&InputFile::open(&path, copies, wanted)?, &options, &state)
+            let (members, copies, wanted) = (listing.members.clone(), self.copies.clone(), Arc::downgrade(&wanted));
+            let options = options.clone();
+            move || -> problem::Result<Vec<(Member, Readable)>> {
+                let open = |member: &Member| InputFile::open(&member.path, copies.clone(), wanted.clone());
+                let inputs = each(&members, |member| &member.path, open)?;
+                // Beside others, an empty file is a part without rows.
+                let is_empty = |input: &InputFile| input.head().is_ok_and(|head| head.is_empty());
+                let has_rows = !inputs.iter().all(is_empty);
+                let all = members.into_iter().zip(inputs).filter(|(_, input)| !(has_rows && is_empty(input)));
+                let (members, inputs): (Vec<_>, Vec<_>) = all.unzip();
+                Ok(members.into_iter().zip(examine(&inputs, &options)?).collect())
+            }
         };
-        let readable = tokio::task::spawn_blocking(work).await.map_err(Problem::new)??;
-        for line in &readable.report {
-            progress::note(format_args!("{}: {line}", path.display()));
-        }
-        Ok(readable.into_table(&path.to_string_lossy(), &state).await?)
+        let mut files = spawn_blocking(work).await.map_err(Problem::new)??;
+        let table = Builder { path, listing, options: &options, state }.build(&mut files).await?;
+        report(path, listing, &files, &table.schema()).into_iter().for_each(progress::note);
+        Ok(table)
     }
 }
 
 #[async_trait]
 impl SchemaProvider for FileSchema {
     fn table_names(&self) -> Vec<String> {
-        self.created.table_names().into_iter().chain(lock(&self.named).keys().cloned()).collect()
+        // A folder of unlike files is no table, and must not keep the others from being listed.
+        let is_table = |name: &String| {
+            let folder = lock(&self.named).get(name).map(|own| own[0].clone()).filter(|own| Path::new(own).is_dir());
+            let open = |folder: String| block_in_place(|| Handle::current().block_on(self.open(&folder)));
+            folder.map(open).transpose().inspect_err(|error| progress::note(error)).is_ok()
+        };
+        self.names().into_iter().filter(is_table).collect()
     }
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {

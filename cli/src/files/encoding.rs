@@ -35,7 +35,12 @@ pub fn detect(mut bytes: impl BufRead) -> Result<&'static Encoding> {
     loop {
         block.clear();
         bytes.by_ref().take(BLOCK_BYTES).read_to_end(&mut block)?;
-        bytes.read_until(b'\n', &mut block)?;
+        bytes.by_ref().take(BLOCK_BYTES).read_until(b'\n', &mut block)?;
+        // A very long line is cut, but not inside a character.
+        for _ in 0..3 {
+            let is_inside = bytes.fill_buf()?.first().is_some_and(|byte| byte & 0xc0 == 0x80);
+            bytes.by_ref().take(is_inside.into()).read_to_end(&mut block)?;
+        }
         let Err(error) = str::from_utf8(&block) else {
             if block.is_empty() {
                 return Ok(UTF_8);

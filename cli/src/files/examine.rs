@@ -1,81 +1,83 @@
-//! Tells a file's format from its content and its name.
+//! Tells the format of files from their content and their names, and has them examined together.
 
-use std::io;
-use std::path::Path;
-use std::sync::Arc;
-
-use datafusion::datasource::file_format::FileFormat;
-use datafusion::datasource::file_format::arrow::ArrowFormat;
-use datafusion::datasource::file_format::avro::AvroFormat;
-use datafusion::datasource::file_format::parquet::ParquetFormat;
-use datafusion::execution::SessionState;
-
+use super::delimited::{self, DelimitedFile};
+use super::extensions::{BINARY, DELIMITED, JSON, MATRIX, WORKBOOK, has_extension, stem_and_extension};
 use super::input_file::InputFile;
+use super::merge::differ;
 use super::options::ReadOptions;
-use super::problem::{Problem, Result};
-use super::table::Readable;
-use super::{delimited, json};
+use super::problem::{Problem, Result, each};
+use super::readable::{Format, Readable};
+use super::{json, matrix_market, workbook};
 
-const JSON_EXTENSIONS: [&str; 3] = ["json", "jsonl", "ndjson"];
-const DELIMITED_EXTENSIONS: [&str; 7] = ["csv", "tsv", "tab", "psv", "txt", "dat", "edges"];
-const BINARY_EXTENSIONS: [&str; 7] = ["parquet", "pq", "arrow", "arrows", "feather", "ipc", "avro"];
-const COMPRESSED_EXTENSIONS: [&str; 5] = ["gz", "bz2", "xz", "zst", "zstd"];
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Binary(Format),
+    Json,
+    Delimited,
+    Workbook,
+    Matrix,
+}
 
-/// Works out how to read a file. This blocks, for as long as it takes to read a text file to its end.
-pub fn examine(input: &InputFile, options: &ReadOptions, state: &SessionState) -> Result<Readable> {
-    let head = input.head()?;
-    let format: Arc<dyn FileFormat> = match head.as_slice() {
-        [] => return Err(Problem::new("the file is empty")),
-        [b'P', b'K', 3, 4, ..] => {
-            return Err(Problem::new("this is a ZIP archive or a workbook; unpack it, or save it as CSV"));
-        }
-        [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() => {
-            Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet))
-        }
-        [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => Arc::new(ArrowFormat),
-        [b'O', b'b', b'j', 1, ..] => Arc::new(AvroFormat),
-        _ => return examine_text(input, options),
+/// Works out how to read `inputs`, of which there is at least one. This blocks, for as long as it takes to read text to
+/// its end.
+pub fn examine(inputs: &[InputFile], options: &ReadOptions) -> Result<Vec<Readable>> {
+    let kinds = each(inputs, |input| &input.name, |input| Kind::of(input, options))?;
+    if let Some((other, kind)) = inputs.iter().zip(&kinds).find(|(_, kind)| **kind != kinds[0]) {
+        let difference = format!("the first is {}, and the second {}", kinds[0].name(), kind.name());
+        return Err(differ([&inputs[0].name, &other.name], &difference, "choose with a pattern such as 'data/*.csv'"));
+    }
+    let convert = match kinds[0] {
+        Kind::Binary(format) => return each(inputs, |input| &input.name, |input| binary(input, format)),
+        Kind::Json => return json::examine(inputs, options),
+        Kind::Delimited => DelimitedFile::written,
+        Kind::Workbook => workbook::convert,
+        Kind::Matrix => matrix_market::convert,
     };
-    if !input.compression.is_compressed() {
-        return Ok(Readable::new(input.path.clone(), format));
-    }
-    // These formats are read by seeking, which a compressed file does not allow.
-    let (mut file, copy) = input.copies.create()?;
-    io::copy(&mut input.bytes()?, &mut file)?;
-    Ok(Readable::new(copy, format))
+    delimited::examine(&each(inputs, |input| &input.name, |input| convert(input, options))?)
 }
 
-fn examine_text(input: &InputFile, options: &ReadOptions) -> Result<Readable> {
-    let extension = stem_and_extension(&input.path).1;
-    let is_one_of = |extensions: &[&str]| extensions.contains(&extension.as_str());
-    if is_one_of(&BINARY_EXTENSIONS) {
-        return Err(Problem::new(format!("the content is not that of a .{extension} file")));
+impl Kind {
+    fn of(input: &InputFile, options: &ReadOptions) -> Result<Self> {
+        let is_named = |extensions: &[&str]| has_extension(&input.name, extensions);
+        Ok(match input.head()?.as_slice() {
+            [] => return Err(Problem::new("the file is empty")),
+            [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => Self::Workbook,
+            [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() => Self::Binary(Format::Parquet),
+            [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => Self::Binary(Format::Arrow),
+            [b'O', b'b', b'j', 1, ..] => Self::Binary(Format::Avro),
+            _ => {
+                let start = input.start(options.encoding)?;
+                let start = start.trim_start();
+                let in_array = start.strip_prefix('[').map_or(start, str::trim_start);
+                // Many programs export tab-separated text or a web page as `.xls`.
+                if is_named(&BINARY) || (is_named(&WORKBOOK) && start.starts_with('<')) {
+                    let extension = stem_and_extension(&input.name).1;
+                    let remedy = "download or export it again, or save it as CSV";
+                    return Err(Problem::new(format!("the content is not that of a .{extension} file; {remedy}")));
+                } else if matrix_market::has_banner(start) || is_named(&MATRIX) {
+                    Self::Matrix
+                } else if is_named(&JSON) || (!is_named(&DELIMITED) && in_array.starts_with('{')) {
+                    Self::Json
+                } else {
+                    Self::Delimited
+                }
+            }
+        })
     }
-    let text = input.text(options.encoding)?;
-    let sample = text.sample()?;
-    if is_one_of(&JSON_EXTENSIONS) || (!is_one_of(&DELIMITED_EXTENSIONS) && sample.trim_start().starts_with('{')) {
-        json::examine(&text)
-    } else {
-        delimited::examine(&text, &sample, options)
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Binary(Format::Parquet) => "Parquet",
+            Self::Binary(Format::Avro) => "Avro",
+            Self::Binary(_) => "Arrow",
+            Self::Json => "JSON",
+            Self::Delimited => "delimited text",
+            Self::Workbook => "a workbook",
+            Self::Matrix => "Matrix Market",
+        }
     }
 }
 
-/// Splits `Edges.CSV.gz` into `edges` and `csv`.
-fn stem_and_extension(path: &Path) -> (String, String) {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    let name = match name.rsplit_once('.') {
-        Some((rest, extension)) if COMPRESSED_EXTENSIONS.contains(&extension) => rest,
-        _ => &name,
-    };
-    let (stem, extension) = name.rsplit_once('.').unwrap_or((name, ""));
-    (stem.to_owned(), extension.to_owned())
-}
-
-/// The table that `--data` makes of a file, or `None` if the file does not look like data.
-pub fn table_name(path: &Path) -> Option<String> {
-    let (stem, extension) = stem_and_extension(path);
-    let known =
-        [&JSON_EXTENSIONS[..], &DELIMITED_EXTENSIONS, &BINARY_EXTENSIONS].concat().contains(&extension.as_str());
-    let aside = stem.is_empty() || stem.starts_with('.') || ["readme", "license", "licence"].contains(&stem.as_str());
-    (known && !aside).then(|| stem.replace(|c: char| !c.is_alphanumeric(), "_"))
+fn binary(input: &InputFile, format: Format) -> Result<Readable> {
+    Ok(Readable { path: input.seekable()?, format, schema: None, description: None, remarks: vec![] })
 }

@@ -7,14 +7,17 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use encoding_rs::{Encoding, UTF_8};
+use itertools::Itertools;
 use tempfile::TempPath;
 
 use super::encoding;
+use super::limits::{FIRST_LINE_BYTES, MEGABYTE};
 use super::problem::{Problem, Result};
 
 const BUFFER_BYTES: usize = 1 << 16;
-/// The layout of a text file is judged from this much of its start.
+/// The layout of a text file is judged from this much of its start, or from more if that has too few lines.
 const SAMPLE_BYTES: usize = 1 << 18;
+const SAMPLE_LINES: usize = 8;
 
 const COPY_PREFIX: &str = "sharpcq-copy-";
 
@@ -40,7 +43,10 @@ impl Copies {
     }
 }
 
+#[derive(Clone)]
 pub struct InputFile {
+    /// The path that the user knows.
+    pub name: PathBuf,
     pub path: PathBuf,
     pub compression: FileCompressionType,
     pub copies: Arc<Copies>,
@@ -50,7 +56,13 @@ pub struct InputFile {
 
 impl InputFile {
     pub fn open(path: &Path, copies: Arc<Copies>, wanted: Weak<()>) -> Result<Self> {
-        let mut input = Self { path: path.to_owned(), compression: FileCompressionType::UNCOMPRESSED, copies, wanted };
+        let mut input = Self {
+            name: path.to_owned(),
+            path: path.to_owned(),
+            compression: FileCompressionType::UNCOMPRESSED,
+            copies,
+            wanted,
+        };
         if !path.is_file() {
             // A pipe can be read only once.
             let (mut file, copy) = input.copies.create()?;
@@ -67,6 +79,26 @@ impl InputFile {
         Ok(input)
     }
 
+    /// The same under another path, which has it uncompressed.
+    pub fn with_path(&self, path: PathBuf) -> Self {
+        Self { path, compression: FileCompressionType::UNCOMPRESSED, ..self.clone() }
+    }
+
+    /// Fails once nobody waits for the table.
+    pub fn check(&self) -> Result<()> {
+        if self.wanted.strong_count() == 0 { Err(Problem::new("cancelled")) } else { Ok(()) }
+    }
+
+    /// A path for formats that are read by seeking, which a compressed file does not allow.
+    pub fn seekable(&self) -> Result<PathBuf> {
+        if !self.compression.is_compressed() {
+            return Ok(self.path.clone());
+        }
+        let (mut file, copy) = self.copies.create()?;
+        io::copy(&mut self.bytes()?, &mut file)?;
+        Ok(copy)
+    }
+
     pub fn bytes(&self) -> Result<BufReader<impl Read + use<>>> {
         let bytes = self.compression.convert_read(File::open(&self.path)?)?;
         let watched = Watched { bytes, wanted: self.wanted.clone(), compressed: self.compression.is_compressed() };
@@ -78,6 +110,13 @@ impl InputFile {
         let mut head = Vec::new();
         self.bytes()?.take(16).read_to_end(&mut head)?;
         Ok(head)
+    }
+
+    /// Enough of the start of a text to tell the format.
+    pub fn start(&self, chosen: Option<&'static Encoding>) -> Result<String> {
+        let mut bytes = Vec::new();
+        self.bytes()?.take(4096).read_to_end(&mut bytes)?;
+        Ok(chosen.or_else(|| encoding::evident(&bytes)).unwrap_or(UTF_8).decode(&bytes).0.into_owned())
     }
 
     pub fn text(&self, chosen: Option<&'static Encoding>) -> Result<Text<'_>> {
@@ -106,6 +145,7 @@ impl Read for Watched {
 }
 
 /// An input whose encoding is known.
+#[derive(Clone, Copy)]
 pub struct Text<'a> {
     pub input: &'a InputFile,
     encoding: &'static Encoding,
@@ -122,14 +162,28 @@ impl Text<'_> {
 
     /// The first lines.
     pub fn sample(&self) -> Result<String> {
-        let mut sample = Vec::new();
-        self.reader()?.take(SAMPLE_BYTES as u64).read_to_end(&mut sample)?;
-        if sample.len() == SAMPLE_BYTES
-            && let Some(end) = sample.iter().rposition(|byte| b"\r\n".contains(byte))
-        {
-            sample.truncate(end);
+        let (mut reader, mut sample) = (self.reader()?, Vec::new());
+        let is_break = |byte: &u8| b"\r\n".contains(byte);
+        for len in [SAMPLE_BYTES, 8 * SAMPLE_BYTES, FIRST_LINE_BYTES] {
+            reader.by_ref().take((len - sample.len()) as u64).read_to_end(&mut sample)?;
+            if sample.len() < len {
+                break;
+            }
+            if len == FIRST_LINE_BYTES || sample.iter().filter(|byte| is_break(byte)).count() >= SAMPLE_LINES {
+                let limit = FIRST_LINE_BYTES / MEGABYTE;
+                let cause =
+                    format!("the line is over the limit of {limit} MB; check that this is text, and its --encoding");
+                sample.truncate(sample.iter().rposition(is_break).ok_or_else(|| Problem::at(1, cause))?);
+                break;
+            }
         }
         Ok(String::from_utf8_lossy(&sample).into_owned())
+    }
+
+    /// Whether the text has these two bytes in a row.
+    pub fn contains(&self, pair: &[u8; 2]) -> Result<bool> {
+        let bytes = self.reader()?.bytes();
+        Ok(bytes.process_results(|bytes| bytes.tuple_windows().any(|(a, b)| [a, b] == *pair))?)
     }
 
     /// Whether the bytes are already what DataFusion's readers expect.

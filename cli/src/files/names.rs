@@ -1,6 +1,6 @@
 //! Column names that plain SQL can spell.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use itertools::Itertools;
 
@@ -18,12 +18,12 @@ pub fn column_names<'a>(written: impl IntoIterator<Item = &'a str>) -> Vec<Strin
     let mut names = preferred.collect_vec();
 
     let mut taken: HashSet<_> = names.iter().cloned().collect();
-    let mut seen = HashSet::new();
+    let mut last_numbers = HashMap::new();
     for name in &mut names {
-        if !seen.insert(name.clone()) {
-            let mut number = 2;
+        let number = last_numbers.entry(name.clone()).and_modify(|number| *number += 1).or_insert(1);
+        if *number > 1 {
             while !taken.insert(format!("{name}_{number}")) {
-                number += 1;
+                *number += 1;
             }
             *name = format!("{name}_{number}");
         }

@@ -1,18 +1,21 @@
 //! Runs the statements and the backslash commands of a script.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use datafusion::common::plan_datafusion_err;
+use datafusion::common::{exec_err, plan_datafusion_err, plan_err};
 use datafusion::config::Dialect;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion_cli::command::{Command, OutputFormat};
 use datafusion_cli::object_storage::is_stdin_location;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
+use super::advice::advice;
 use super::script::Script;
+use super::spelling::plannable;
 use super::split::{Input, Splitter};
 use super::statement;
+use crate::draw::draw;
 use crate::session::Session;
 
 /// How deep `\i` may nest, which stops a script that includes itself.
@@ -38,8 +41,8 @@ impl Shell {
         Self { session, print, silent: false, failed: false, quit: false, include_depth: 0 }
     }
 
-    /// A shell that prints nothing but errors.
-    pub fn silent(session: Session) -> Self {
+    /// A shell that prints nothing but errors, and has run `scripts`.
+    pub async fn set_up(session: Session, scripts: &[PathBuf]) -> Result<Self> {
         let print = PrintOptions {
             format: PrintFormat::Table,
             quiet: true,
@@ -47,7 +50,23 @@ impl Shell {
             color: false,
             instrumented_registry: session.object_stores.clone(),
         };
-        Self { silent: true, ..Self::new(session, print) }
+        let mut shell = Self { silent: true, ..Self::new(session, print) };
+        for path in scripts {
+            shell.run_file(path).await?;
+        }
+        if shell.failed { exec_err!("a set-up statement failed, so nothing was timed or drawn") } else { Ok(shell) }
+    }
+
+    /// `error`, with a line on what to do if there is one to add.
+    pub fn with_advice(&self, error: DataFusionError) -> DataFusionError {
+        match advice(&error, || self.session.files.names()) {
+            Some(advice) => DataFusionError::Execution(format!("{}\n{advice}", error.find_root().message())),
+            None => error,
+        }
+    }
+
+    pub async fn draw(&self, sql: &str, path: &Path) -> Result<()> {
+        draw(&self.session.ctx, &plannable(&self.session.ctx.state(), sql).await?, path).await
     }
 
     pub async fn run_file(&mut self, path: &Path) -> Result<()> {
@@ -78,6 +97,7 @@ impl Shell {
             };
             if let Err(error) = outcome {
                 eprintln!("{error}");
+                advice(&error, || self.session.files.names()).into_iter().for_each(|own| eprintln!("{own}"));
                 self.failed = true;
             }
         }
@@ -86,7 +106,17 @@ impl Shell {
     /// Runs a backslash command, given without its backslash.
     async fn run_command(&mut self, text: &str) -> Result<()> {
         let unknown = |()| plan_datafusion_err!("'\\{text}' is not a command; '\\?' lists the commands");
+        if let Some(rest) = text.strip_prefix("draw").filter(|rest| rest.is_empty() || rest.starts_with(' ')) {
+            let Some((path, sql)) = rest.trim().split_once(' ') else {
+                return plan_err!("write \\draw plan.svg SELECT ...");
+            };
+            return self.draw(sql, Path::new(path)).await;
+        }
         match text.parse().map_err(unknown)? {
+            Command::Help => {
+                Command::Help.execute(&self.session.ctx, &mut self.print).await?;
+                println!("\\draw FILE.svg QUERY draws a query beside its decomposition.");
+            }
             Command::Quit => self.quit = true,
             Command::Include(Some(path)) => self.include(Path::new(&path)).await?,
             Command::OutputFormat(None) => println!("Output format is {:?}.", self.print.format),

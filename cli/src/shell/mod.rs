@@ -1,5 +1,7 @@
 //! The shell: takes statements from the prompt, from scripts and from `-c`, and runs them one by one.
 
+mod advice;
+mod completion;
 mod interpreter;
 mod prompt;
 mod script;
@@ -21,7 +23,7 @@ pub use self::interpreter::Shell;
 use self::interpreter::is_stdin;
 use self::script::Script;
 pub use self::spelling::plannable;
-use crate::args::ShellArgs;
+use crate::args::{DrawArgs, ShellArgs};
 use crate::interrupt;
 use crate::session::Session;
 
@@ -30,6 +32,9 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
     let interactive = reads_stdin && io::stdin().is_terminal();
     let scripts = async {
         let session = Session::new(&args.session, &args.workers).await?;
+        for location in &args.files {
+            session.files.add_file(&session.ctx, location).await?;
+        }
         session.object_stores.set_instrument_mode(args.object_store_profiling);
         if reads_stdin || args.file.iter().any(|path| is_stdin(path)) {
             session.ctx.state_ref().write().config_mut().set_extension(Arc::new(StdinCarriesCommands));
@@ -62,6 +67,14 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
         prompt::run(&mut shell).await?;
     }
     Ok(if shell.failed && !interactive { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+pub async fn run_draw(args: DrawArgs) -> Result<ExitCode> {
+    let drawn = interrupt::cancellable(async {
+        let shell = Shell::set_up(Session::new(&args.session, &[]).await?, &args.file).await?;
+        shell.draw(&args.query, &args.output).await.map_err(|error| shell.with_advice(error))
+    });
+    Ok(drawn.await.transpose()?.map_or(ExitCode::from(interrupt::EXIT_STATUS), |()| ExitCode::SUCCESS))
 }
 
 fn default_rc() -> Option<PathBuf> {

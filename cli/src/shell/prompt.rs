@@ -5,9 +5,11 @@ use std::env;
 use datafusion::DATAFUSION_VERSION;
 use datafusion::error::{DataFusionError, Result};
 use datafusion_cli::helper::CliHelper;
-use rustyline::Editor;
+use itertools::Itertools;
 use rustyline::error::ReadlineError;
+use rustyline::{CompletionType, Config, Editor};
 
+use super::completion::{Completion, spelled};
 use super::interpreter::Shell;
 use super::script::Script;
 use crate::interrupt;
@@ -16,14 +18,21 @@ use crate::interrupt;
 pub async fn run(shell: &mut Shell) -> Result<()> {
     if !shell.print.quiet {
         println!("sharpcq {} on DataFusion {DATAFUSION_VERSION}", env!("CARGO_PKG_VERSION"));
+        match &shell.session.files.names()[..] {
+            [] => println!("Read a file with FROM 'data.csv';"),
+            names => println!("Tables: {}", names.iter().map(|name| spelled(name)).format(", ")),
+        }
+        println!("A statement ends with a semicolon, and Tab completes names.");
     }
-    let mut editor = Editor::new().map_err(terminal_error)?;
+    let config = Config::builder().completion_type(CompletionType::List).build();
+    let mut editor = Editor::with_config(config).map_err(terminal_error)?;
     // History is a convenience: a home directory that cannot be read or written must not stop the shell.
     let history = env::home_dir().unwrap_or_default().join(".sharpcq_history");
     editor.load_history(&history).ok();
 
     while !shell.quit {
-        editor.set_helper(Some(CliHelper::new(&shell.dialect(), shell.print.color)));
+        let (dialect, tables) = (shell.dialect(), shell.session.files.clone());
+        editor.set_helper(Some(Completion { stock: CliHelper::new(&dialect, shell.print.color), tables, dialect }));
         match editor.readline("> ") {
             Ok(entry) => {
                 editor.add_history_entry(entry.trim_end()).map_err(terminal_error)?;

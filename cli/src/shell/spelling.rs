@@ -9,16 +9,19 @@ use datafusion::config::Dialect;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion_sharpcq::resolve_shared_columns;
 
 use super::split::Tokens;
 
-/// The spelling of `sql` that finds its columns.
+/// The spelling of `sql` that finds its columns, and that DataFusion plans as the shell would.
 pub async fn plannable(state: &SessionState, sql: &str) -> Result<String> {
-    let mut sql = sql.to_owned();
+    let (mut sql, dialect) = (sql.to_owned(), state.config_options().sql_parser.dialect);
     loop {
-        match state.create_logical_plan(&sql).await {
-            Ok(_) => return Ok(sql),
-            Err(error) => sql = respell(&sql, &error, state.config_options().sql_parser.dialect).ok_or(error)?,
+        let written = state.sql_to_statement(&sql, &dialect)?;
+        let resolved = resolve_shared_columns(state, written.clone()).await;
+        match state.statement_to_plan(resolved.clone()).await {
+            Ok(_) => return Ok(if resolved == written { sql } else { resolved.to_string() }),
+            Err(error) => sql = respell(&sql, &error, dialect).ok_or(error)?,
         }
     }
 }

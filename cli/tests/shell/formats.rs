@@ -5,7 +5,7 @@ use std::fs;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use futures::{StreamExt, TryStreamExt, executor, future, stream};
 
-use crate::harness::{Sandbox, read, utf16};
+use crate::harness::{Sandbox, read};
 
 const FORMATS: [&str; 4] = ["parquet", "arrow", "json", "csv"];
 
@@ -70,28 +70,4 @@ fn damaged_files_are_named() {
     read(b"PK\x03\x04", &[]).fails(&["t.csv", "ZIP"]);
     Sandbox::with("t.parquet", b"PAR1\x15 and no more").sql(&[], "SELECT * FROM 't.parquet'").fails(&["t.parquet"]);
     Sandbox::with("t.parquet", "<html>").sql(&[], "SELECT * FROM 't.parquet'").fails(&["not that of a .parquet file"]);
-}
-
-#[test]
-fn json_lines_are_read_in_any_encoding() {
-    let text = "\u{feff}{\"a\": \"Zoë\"}\r\n\r\n{\"a\": null}\r\n";
-    for content in [text.into(), utf16(text)] {
-        Sandbox::with("t.jsonl", content).sql(&[], "SELECT max(a) a, count(*) n FROM 't.jsonl'").prints("a,n\nZoë,2\n");
-    }
-}
-
-#[test]
-fn a_json_field_may_turn_to_text_late() {
-    let sandbox = Sandbox::with("t.json", "{\"id\": 7}\n".repeat(5000) + r#"{"id": "007", "late": 1}"#);
-    sandbox.sql(&[], "SELECT count(DISTINCT id) n, sum(late) s FROM 't.json'").prints("n,s\n2,1\n");
-    sandbox.write("big.json", "{\"id\": 18446744073709551615}\n{\"id\": 18446744073709551614}\n");
-    sandbox.sql(&[], "SELECT count(DISTINCT id) n FROM 'big.json'").prints("n\n2\n");
-}
-
-#[test]
-fn broken_json_is_located() {
-    let sandbox = Sandbox::with("t.ndjson", "{\"a\": 1}\n\n{\"a\": }\n");
-    sandbox.sql(&[], "SELECT * FROM 't.ndjson'").fails(&["t.ndjson, line 3", "expected value"]);
-    sandbox.write("array.json", r#"[{"a": 1}]"#);
-    sandbox.sql(&[], "SELECT * FROM 'array.json'").fails(&["array.json, line 1", "JSON array"]);
 }

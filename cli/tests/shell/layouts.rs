@@ -120,8 +120,71 @@ fn a_row_of_the_wrong_length_is_located() {
 fn a_broken_quote_is_located() {
     read("a,b\n1,x\n2,\"open\n3,y\n", &[]).fails(&["t.csv, line 3", "never closed", "--quote none"]);
     let titles = "a\tb\n1\t\"Big\" deal\n";
-    read(titles, &[]).fails(&["t.csv, line 2", "--quote none"]);
+    read(titles, &["--quote", "double"]).fails(&["t.csv, line 2", "--quote none"]);
     read(titles, &["--quote", "none"]).prints("a,b\n1,\"\"\"Big\"\" deal\"\n");
     read("a,b\n1,\"x\\\"y\"\n", &["--quote", "backslash"]).prints("a,b\n1,\"x\"\"y\"\n");
     read("a,b\n1,'x,y'\n", &["--quote", "single"]).prints("a,b\n1,\"x,y\"\n");
+}
+
+#[test]
+fn quotes_that_are_escaped_or_only_text_need_no_flag() {
+    read("a,b\n1,\"x \\\"y\\\" C:\\d\"\n", &[])
+        .prints("a,b\n1,\"x \"\"y\"\" C:\\d\"\n")
+        .reports(&["escaped by a backslash"]);
+    read("a,b\n1,\"5\\\"\"\n2,\"6\\\"\"\n", &[]).prints("a,b\n1,\"5\"\"\"\n2,\"6\"\"\"\n");
+    read("a,b\n1,\"C:\\\"\n", &[]).prints("a,b\n1,C:\\\n");
+    read("a\tb\n1\t\"Big\" deal\n", &[]).prints("a,b\n1,\"\"\"Big\"\" deal\"\n").reports(&["quotes read as text"]);
+    // As quotes, these two would make one row of three.
+    read("a\tb\n1\t\"x\n2\ty\n3\tz\"\n", &[]).prints("a,b\n1,\"\"\"x\"\n2,y\n3,\"z\"\"\"\n");
+    read("a\tb\n1\t\"x\ny\"\n", &[]).prints("a,b\n1,\"x\ny\"\n");
+    let late = format!("a\tb\n{}2\t\"Big\" deal\n", "1\tx\n".repeat(100_000));
+    read(late, &[]).shows(&["2,\"\"\"Big\"\" deal\""]);
+}
+
+#[test]
+fn a_separator_may_have_several_characters() {
+    for separator in ["::", "||", "|~|", " -> ", "\t|\t"] {
+        read(CLEAN.replace(',', separator), &[]).prints(CLEAN);
+    }
+    let films = "1::Up: Again (2009)::Fun|Sad\n2::\"Q\", The (1982)::Sad\n3:::-)::Fun\n";
+    read(films, &[]).shows(&["1,Up: Again (2009),Fun|Sad", "2,\"\"\"Q\"\", The (1982)\",Sad", "3,:-),Fun"]);
+    read(CLEAN.replace(',', "¦"), &["--delimiter", "¦"]).prints(CLEAN);
+    read("a|b|c\n1||2\n3||4\n", &[]).prints("a,b,c\n1,,2\n3,,4\n");
+    read("id,path\n1,std::fs\n2,std::io\n", &[]).prints("id,path\n1,std::fs\n2,std::io\n");
+}
+
+#[test]
+fn lines_of_names_and_values_are_no_rows() {
+    let lines = [
+        "Maker,Acme\nFrom,2024-01-01\nTo,2024-02-01\nRows,3\nUnit,kg\n",
+        "Maker,Acme,\nRows,3,\n",
+        &"Note: none\n".repeat(6),
+    ];
+    for above in lines {
+        read(format!("{above}{CLEAN}"), &[]).prints(CLEAN).reports(&["skipped above the table"]);
+    }
+    for above in ["Maker:,Acme\nRows:,2\n", "Maker,Acme\nRows,2\n\n"] {
+        read(format!("{above}id,n\n1,5\n2,6\n"), &[]).prints("id,n\n1,5\n2,6\n");
+    }
+    read("name,n\nAnn,1\n\nname,n\nBo,2\n", &[]).shows(&["Ann,1", "Bo,2"]);
+}
+
+#[test]
+fn a_first_row_like_the_others_is_data() {
+    let late = format!("ann,bo\n{}bo,ann\n", "cy,di\n".repeat(500));
+    for rows in
+        ["7,3B,1\n8,4,2\n9,5,3\n", "ann,bo\nbo,cy\n", "u1,p10\nu22,p3\nu3,p4\n", "a@x.org,red\nb@y.org,blue\n", &late]
+    {
+        read(rows, &[]).shows(&["column_1,", rows]).reports(&["no header"]);
+    }
+    for rows in ["time,10,20\n1,5,7\n", "0,1,label\n5,6,1\n", "name,type\nid,int\nname,text\n", "x,y\na,b\nx,y\nc,d\n"]
+    {
+        read(rows, &[]).prints(rows);
+    }
+}
+
+#[test]
+fn text_beyond_the_limits_is_refused() {
+    read("1,".repeat(20_001) + "\n", &[]).fails(&["t.csv", "more than 20000 columns"]);
+    read("x".repeat(17 << 20), &[]).fails(&["t.csv, line 1", "limit of 16 MB"]);
 }

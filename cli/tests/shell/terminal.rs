@@ -113,3 +113,13 @@ fn ctrl_c_ends_a_script_and_a_pipe_gets_no_progress() {
     assert_eq!((output.status.code(), output.stderr.as_slice()), (Some(130), &b"Cancelled.\n"[..]));
     assert!(results.next().is_none());
 }
+
+#[test]
+fn files_open_a_prompt_that_completes_their_names() {
+    let sandbox = Sandbox::with("orders.csv", "Unit Price,quantity\n6,7\n");
+    let mut terminal = Terminal::open(&sandbox, "orders.csv");
+    terminal.until("Tables: orders");
+    terminal.until(READY);
+    terminal.press("SELECT uni\t * o.qu\t FROM ord\t o;\r");
+    terminal.until("| 42 ");
+}

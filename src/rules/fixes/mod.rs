@@ -6,6 +6,7 @@
 mod barrier;
 mod dependencies;
 mod durations;
+mod from_alone;
 mod merge_joins;
 mod namesakes;
 mod null_equality;

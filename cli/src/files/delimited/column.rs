@@ -1,5 +1,8 @@
 //! A column's type: the reading that fits every one of its cells, or else text.
 
+use std::collections::HashMap;
+use std::path::Path;
+
 use chrono::Timelike;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use itertools::Itertools;
@@ -7,7 +10,7 @@ use itertools::Itertools;
 use super::number;
 use super::reading::{Reading, is_null_marker, is_typed};
 use super::value::Value;
-use crate::files::options::{DateOrder, Decimal, ReadOptions};
+use crate::files::options::{DateOrder, Decimal, ReadOptions, Separator};
 use crate::files::problem::{Problem, Result};
 
 /// Up to here a float holds every integer exactly.
@@ -36,6 +39,13 @@ impl Kind {
             Value::Timestamp(timestamp) if timestamp.nanosecond() % 1000 == 0 => Self::Microseconds,
             Value::Timestamp(_) => Self::Nanoseconds,
         }
+    }
+
+    /// The narrowest kind that holds both.
+    fn with(self, other: Self) -> Self {
+        let is_number = |kind| matches!(kind, Self::Integer | Self::Float);
+        let is_alike = self == other || (is_number(self) && is_number(other)) || self.min(other) >= Self::Date;
+        if is_alike { self.max(other) } else { Self::Text }
     }
 }
 
@@ -131,6 +141,10 @@ impl Profile {
         }
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     pub fn is_empty(&self) -> bool {
         !self.has_values
     }
@@ -145,7 +159,7 @@ impl Profile {
     }
 
     /// The reading of the column, or `None` for text. `proven` are the readings that other columns prove.
-    fn choose(&self, proven: &[Reading], delimiter: u8) -> Result<Option<Candidate>> {
+    fn choose(&self, proven: &[Reading], delimiter: Separator) -> Result<Option<Candidate>> {
         let (Some(Witness { line, cell }), [first, _]) = (&self.disputed, self.candidates.as_slice()) else {
             return Ok(self.candidates.first().copied().filter(|_| self.typed > 0));
         };
@@ -165,13 +179,21 @@ impl Profile {
         Err(Problem::at(*line, format!("{cause}; choose with {remedy}, or keep it as written with --text {name}")))
     }
 
-    fn into_column(self, choice: Option<Candidate>) -> Column {
-        let name = self.name;
-        let mut remarks = Vec::new();
-        let loses_digits = choice.is_some_and(|choice| choice.kind == Kind::Float && self.has_inexact_integers);
-        let Some(Candidate { reading, kind, native }) = choice.filter(|_| !loses_digits) else {
-            if loses_digits {
+    /// What the column is in this file alone, or `None` if it has no value that tells.
+    fn kind(&self, choice: Option<Candidate>) -> Option<Kind> {
+        let is_blank = self.typed == 0 && self.candidates.iter().any(|own| own.kind == Kind::Text);
+        let only_nan = self.candidates.first().filter(|_| self.typed == 0 && !is_blank).map(|own| own.kind);
+        choice.map(|own| own.kind).or(only_nan).or((!is_blank).then_some(Kind::Text))
+    }
+
+    fn into_column(self, choice: Option<Candidate>, common: Common) -> Column {
+        let (name, kind, mut remarks) = (self.name, common.kind(), Vec::new());
+        let fitting = choice.or(self.candidates.first().copied());
+        let Some(Candidate { reading, native, .. }) = fitting.filter(|_| kind != Kind::Text) else {
+            if common.loses_digits() {
                 remarks.push(format!("column {name} is text, because as floats its numbers would lose digits"));
+            } else if choice.is_some() {
+                remarks.push(format!("column {name} is text, because it has other values in another file"));
             }
             if let Some(Witness { line, cell }) = self.misfit.filter(|_| self.typed > 0) {
                 remarks.push(format!("column {name} is text, because line {line} has {cell:?}"));
@@ -203,11 +225,55 @@ impl Profile {
     }
 }
 
-/// Gives each column its type. Fails if a column can be read in two ways and nothing in the file says which.
-pub fn settle(profiles: Vec<Profile>, delimiter: u8) -> Result<Vec<Column>> {
-    let proven = profiles.iter().filter_map(Profile::proof).collect_vec();
-    let column = |profile: Profile| profile.choose(&proven, delimiter).map(|choice| profile.into_column(choice));
-    profiles.into_iter().map(column).collect()
+/// What the files of a table have shown of one column.
+#[derive(Clone, Copy, Default)]
+struct Common {
+    kind: Option<Kind>,
+    is_typed: bool,
+    has_inexact_integers: bool,
+}
+
+impl Common {
+    fn loses_digits(self) -> bool {
+        self.kind == Some(Kind::Float) && self.has_inexact_integers
+    }
+
+    fn kind(self) -> Kind {
+        self.kind.filter(|_| self.is_typed && !self.loses_digits()).unwrap_or(Kind::Text)
+    }
+}
+
+pub struct FileProfiles<'a> {
+    pub file: &'a Path,
+    pub separator: Separator,
+    pub profiles: Vec<Profile>,
+}
+
+/// Gives the columns of each file their types, which are the same for those of one name. Fails if a column can be read in
+/// two ways, and neither its file nor the others say which.
+pub fn settle(files: Vec<FileProfiles>) -> Result<Vec<Vec<Column>>> {
+    let proofs = |file: &FileProfiles| file.profiles.iter().filter_map(Profile::proof).collect_vec();
+    let everywhere =
+        Reading::ALL.into_iter().filter(|own| files.iter().any(|file| proofs(file).contains(own))).collect_vec();
+    let (mut choices, mut columns) = (vec![], HashMap::<String, Common>::new());
+    for own @ FileProfiles { file, separator, profiles } in &files {
+        let proven = proofs(own);
+        for profile in profiles {
+            let choice = profile.choose(&proven, *separator).or_else(|_| profile.choose(&everywhere, *separator));
+            let choice = choice.map_err(|problem| problem.of(file))?;
+            let common = columns.entry(profile.name.clone()).or_default();
+            common.kind = common.kind.into_iter().chain(profile.kind(choice)).reduce(Kind::with);
+            common.is_typed |= choice.is_some();
+            common.has_inexact_integers |= profile.has_inexact_integers;
+            choices.push(choice);
+        }
+    }
+    let mut choices = choices.into_iter();
+    let mut column = |profile: Profile| {
+        let common = columns[&profile.name];
+        profile.into_column(choices.next().flatten(), common)
+    };
+    Ok(files.into_iter().map(|file| file.profiles.into_iter().map(&mut column).collect()).collect())
 }
 
 pub struct Column {
@@ -241,17 +307,6 @@ impl Column {
             Kind::Date => DataType::Date32,
             Kind::Microseconds => DataType::Timestamp(TimeUnit::Microsecond, None),
             Kind::Nanoseconds => DataType::Timestamp(TimeUnit::Nanosecond, None),
-        }
-    }
-
-    pub fn type_name(&self) -> &'static str {
-        match self.kind {
-            Kind::Text => "text",
-            Kind::Boolean => "boolean",
-            Kind::Integer => "integer",
-            Kind::Float => "float",
-            Kind::Date => "date",
-            Kind::Microseconds | Kind::Nanoseconds => "timestamp",
         }
     }
 }

@@ -6,6 +6,9 @@ use csv::StringRecord;
 
 use super::tidy::Tidy;
 
+/// A record with the line that it starts on.
+pub type Numbered = (usize, StringRecord);
+
 pub fn is_blank(row: &StringRecord) -> bool {
     row.as_slice().trim_start().is_empty()
 }

@@ -18,7 +18,10 @@ pub struct Rows<'a> {
     width: usize,
     ragged: Option<Ragged>,
     /// The rows that were too short or too long, and were padded or skipped as asked.
-    ragged_rows: u64,
+    pub ragged_rows: u64,
+    comment_marks: &'static [char],
+    /// Whether the file has comments and is separated by spaces, so that a comment can have the width of a row.
+    is_spaced: bool,
     comments: u64,
     /// Whether any record so far was skipped or reshaped.
     reshaped: bool,
@@ -35,6 +38,8 @@ impl<'a> Rows<'a> {
             width: layout.names.len(),
             ragged,
             ragged_rows: 0,
+            comment_marks: layout.comment_marks,
+            is_spaced: layout.dialect.separator == b' ' && layout.skip > 0,
             comments: 0,
             reshaped: false,
             multiline: false,
@@ -48,7 +53,8 @@ impl<'a> Rows<'a> {
     pub fn next(&mut self) -> Result<Option<(u64, &StringRecord)>> {
         while let Some(line) = self.read_record()? {
             let spaces_only = self.row.len() == 1 && is_blank(&self.row) && !self.row[0].is_empty();
-            if self.row.len() == self.width && !spaces_only {
+            let is_comment = self.is_spaced && self.row[0].strip_prefix(self.comment_marks) == Some("");
+            if self.row.len() == self.width && !spaces_only && !is_comment {
                 return Ok(Some((line, &self.row)));
             }
             self.reshaped = true;
@@ -99,7 +105,9 @@ impl<'a> Rows<'a> {
             self.row.truncate(width);
             return Ok(true);
         }
-        if self.row[0].starts_with('#') && !(found < width && found > 1 && self.ragged == Some(Ragged::Pad)) {
+        if self.row[0].starts_with(self.comment_marks)
+            && !(found < width && found > 1 && self.ragged == Some(Ragged::Pad))
+        {
             self.comments += 1;
             return Ok(false);
         }

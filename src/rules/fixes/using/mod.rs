@@ -27,10 +27,12 @@ use datafusion::sql::sqlparser::ast::{OrderBy, Query, Select, SetExpr, Spanned, 
 use datafusion::sql::sqlparser::tokenizer::Span;
 
 use self::select::{Resolver, drop_using, needs_resolving};
+use super::from_alone::FromAlone;
 use super::rows_in::RowsIn;
 
 /// Spells out the shared columns of `RIGHT` and `FULL` joins with `USING` or `NATURAL`, which DataFusion takes from the
-/// left table, and `(a, b) IN (SELECT …)`, which it refuses. Other statements come back as they are.
+/// left table; `(a, b) IN (SELECT …)`, which it refuses; and the `SELECT *` of a `FROM` that stands alone. Other
+/// statements come back as they are.
 ///
 /// DataFusion lets no extension see a whole statement, so call this between parsing and planning:
 ///
@@ -47,6 +49,7 @@ use super::rows_in::RowsIn;
 /// # }
 /// ```
 pub async fn resolve_shared_columns(state: &SessionState, mut statement: Statement) -> Statement {
+    walk(&mut statement, &mut FromAlone);
     walk(&mut statement, &mut RowsIn);
     if !each_select(&mut statement, |_, _| true) {
         return statement;

@@ -1,9 +1,9 @@
 //! An SVG chart with two bars for each query, on a logarithmic axis of time.
 
 use itertools::Itertools;
-use sharpcq_compare::Comparison;
 
-use crate::workload::Kind;
+use crate::Comparison;
+use crate::svg::{document, heading, rectangle, text};
 
 const WIDTH: f64 = 760.0;
 /// The edges of the area that holds the bars.
@@ -48,14 +48,12 @@ impl Axis {
     }
 }
 
-/// Queries of one kind must be adjacent.
-pub fn svg(rows: &[(Kind, &Comparison)]) -> String {
+/// The comparisons as SVG, each with its kind, which may be empty. Those of one kind must be adjacent.
+pub fn chart(rows: &[(&str, &Comparison)]) -> String {
     let axis = Axis::covering(rows.iter().flat_map(|(_, row)| [row.sharpcq.seconds, row.naive.seconds]));
     let bottom = TOP + ROW * rows.len() as f64;
     let height = bottom + 28.0;
-    // An opaque background keeps the text legible on a dark page.
-    let mut parts = vec![rectangle(0.0, 0.0, WIDTH, height, "#fff")];
-    parts.extend(axis.draw(bottom));
+    let mut parts = axis.draw(bottom).collect_vec();
     for (offset, colour, label) in
         [(0.0, OURS, "sharpcq"), (90.0, NAIVE, "naive plan"), (195.0, CUT_OFF, "naive plan, cut off")]
     {
@@ -71,14 +69,9 @@ pub fn svg(rows: &[(Kind, &Comparison)]) -> String {
         let (middle, baseline) = (top + ROW / 2.0, top + ROW / 2.0 + 4.0);
         if index == 0 || rows[index - 1].0 != *kind {
             parts.push(rectangle(MARGIN, top, WIDTH - 2.0 * MARGIN, 1.0, GRID));
-            parts.push(text(
-                MARGIN,
-                baseline,
-                "start",
-                &format!(r#"<tspan font-weight="bold">{}</tspan>"#, kind.name()),
-            ));
+            parts.push(heading(MARGIN, baseline, kind));
         }
-        let (naive, at_least) = if row.naive.cut_off.is_some() { (CUT_OFF, "&gt; ") } else { (NAIVE, "") };
+        let (naive, at_least) = if row.naive.cut_off.is_some() { (CUT_OFF, "> ") } else { (NAIVE, "") };
         let decimals = usize::from(row.speedup < 10.0);
         parts.extend([
             text(LEFT - 8.0, baseline, "end", &row.name),
@@ -87,18 +80,5 @@ pub fn svg(rows: &[(Kind, &Comparison)]) -> String {
             text(WIDTH - MARGIN, baseline, "end", &format!("{at_least}{:.decimals$}×", row.speedup)),
         ]);
     }
-    format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" \
-         viewBox=\"0 0 {WIDTH} {height}\" font-family=\"sans-serif\" font-size=\"12\" fill=\"#1f2328\">\n\
-         <title>Time of each query with sharpcq and with the naive plan, on a logarithmic scale</title>\n{}\n</svg>\n",
-        parts.join("\n")
-    )
-}
-
-fn rectangle(x: f64, y: f64, width: f64, height: f64, colour: &str) -> String {
-    format!(r#"<rect x="{x:.1}" y="{y}" width="{width:.1}" height="{height}" fill="{colour}"/>"#)
-}
-
-fn text(x: f64, y: f64, anchor: &str, markup: &str) -> String {
-    format!(r#"<text x="{x:.1}" y="{y}" text-anchor="{anchor}">{markup}</text>"#)
+    document((WIDTH, height), "Time of each query with sharpcq and with the naive plan, on a logarithmic scale", &parts)
 }

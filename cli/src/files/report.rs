@@ -1,0 +1,69 @@
+//! What the user is told of the files of a table: a few lines, however many they are.
+
+use std::cmp::Reverse;
+use std::path::Path;
+
+use datafusion::arrow::datatypes::{DataType, Schema};
+use itertools::Itertools;
+
+use super::listing::{Listing, Member};
+use super::readable::Readable;
+
+const COLUMNS: usize = 12;
+const DESCRIPTIONS: usize = 3;
+const REMARKS: usize = 10;
+
+pub fn report(path: &Path, listing: &Listing, files: &[(Member, Readable)], schema: &Schema) -> Vec<String> {
+    let columns = schema.fields().iter().take(COLUMNS).map(|own| format!("{} {}", own.name(), name(own.data_type())));
+    let columns = columns.chain((schema.fields().len() > COLUMNS).then(|| "...".to_owned())).join(", ");
+    let path = path.display();
+    if let ([(_, file)], false) = (files, listing.is_plural) {
+        let first = file.description.iter().map(|description| format!("{description}; columns: {columns}"));
+        return first.chain(file.remarks.iter().cloned()).map(|line| format!("{path}: {line}")).collect();
+    }
+
+    let descriptions = files.iter().filter_map(|(_, file)| file.description.as_ref()).counts();
+    let common = descriptions.iter().sorted_by_key(|&(description, count)| (Reverse(count), description));
+    let common = common.take(DESCRIPTIONS).map(|(description, count)| match descriptions.len() {
+        1 => format!("{description}; "),
+        _ => format!("{count} of them {description}; "),
+    });
+    let mut lines = vec![format!("{path}: {} file(s); {}columns: {columns}", files.len(), common.format(""))];
+    if let Some(first) = listing.left_out.first() {
+        let (count, first) = (listing.left_out.len(), first.display());
+        lines.push(format!(
+            "{path}: left out {count} other file(s) or folder(s), such as {first}; a pattern can name them"
+        ));
+    }
+
+    // Remarks that differ only in their numbers are one. Those on rows that were not read come first.
+    let all = || files.iter().flat_map(|(member, file)| file.remarks.iter().map(move |remark| (&member.path, remark)));
+    let kind = |remark: &str| remark.split('"').next().unwrap_or_default().replace(|c: char| c.is_ascii_digit(), "");
+    let counts = all().counts_by(|(_, remark)| kind(remark));
+    let kinds = all().unique_by(|(_, remark)| kind(remark)).sorted_by_key(|(_, remark)| !remark.starts_with("skipped"));
+    lines.extend(kinds.take(REMARKS).map(|(file, remark)| match counts[&kind(remark)] - 1 {
+        0 => format!("{}: {remark}", file.display()),
+        more => format!("{}: {remark} (and {more} more like it)", file.display()),
+    }));
+    if counts.len() > REMARKS {
+        lines.push(format!(
+            "{path}: {} more remark(s); read one file alone to see all of its own",
+            counts.len() - REMARKS
+        ));
+    }
+    lines
+}
+
+pub fn name(data_type: &DataType) -> String {
+    match data_type {
+        DataType::Boolean => "boolean".into(),
+        DataType::Date32 | DataType::Date64 => "date".into(),
+        DataType::Timestamp(..) => "timestamp".into(),
+        DataType::Struct(_) => "struct".into(),
+        DataType::List(_) => "list".into(),
+        own if own.is_string() => "text".into(),
+        own if own.is_integer() => "integer".into(),
+        own if own.is_floating() => "float".into(),
+        own => own.to_string().to_lowercase(),
+    }
+}

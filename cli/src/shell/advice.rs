@@ -1,0 +1,43 @@
+//! What to do next, for the errors of DataFusion that a new user meets first.
+
+use std::path::Path;
+
+use datafusion::error::DataFusionError;
+use itertools::Itertools;
+
+/// The most tables that are listed.
+const TABLES: usize = 12;
+
+pub fn advice(error: &DataFusionError, tables: impl FnOnce() -> Vec<String>) -> Option<String> {
+    match error.find_root() {
+        DataFusionError::ResourcesExhausted(_) => {
+            Some("-m SIZE gives queries more memory, and -d SIZE more disk.".into())
+        }
+        DataFusionError::Plan(message) => {
+            let name = message.strip_prefix("table '")?.split_once("' not found")?.0;
+            Some(missing_table(name.split_once('.')?.1, &tables()))
+        }
+        _ => None,
+    }
+}
+
+/// `name` is the schema and the table.
+fn missing_table(name: &str, tables: &[String]) -> String {
+    match name.strip_prefix("public.") {
+        None if Path::new(name).exists() => format!("A file goes in quotes: FROM '{name}'."),
+        Some(path) if path.contains(['.', '/']) => {
+            let here = std::env::current_dir().unwrap_or_default();
+            format!("There is no file {path} either; a relative path starts from {}.", here.display())
+        }
+        Some(path) if Path::new(path).exists() => {
+            format!("To read the file or folder of that name, write FROM './{path}'.")
+        }
+        _ if tables.is_empty() => {
+            "There are no tables yet. Write FROM 'data.csv', or start with: sharpcq data.csv".into()
+        }
+        _ => {
+            let more = if tables.len() > TABLES { ", and more that \\d lists" } else { "" };
+            format!("The tables are {}{more}.", tables.iter().take(TABLES).format(", "))
+        }
+    }
+}
