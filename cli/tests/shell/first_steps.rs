@@ -15,6 +15,10 @@ fn from_alone_selects_every_column() {
     let script = "FROM 'edges.csv' WHERE dst = 4; SELECT max(dst) m FROM (FROM 'edges.csv'); \
         CREATE TABLE t AS FROM 'edges.csv'; FROM t ORDER BY dst LIMIT 1; FROM t SELECT min(src) m";
     edges().sql(&[], script).prints("src,dst\n2,4\nm\n4\nsrc,dst\n1,2\nm\n1\n");
+    let nested = "FROM (FROM 'edges.csv' WHERE src = 2) WHERE dst IN (SELECT 3 WHERE true) \
+        UNION ALL FROM 'edges.csv' WHERE src = 1 ORDER BY dst";
+    edges().sql(&[], nested).prints("src,dst\n1,2\n2,3\n");
+    edges().sql(&[], "FROM 'edges.csv' WHERE").fails(&["Expected"]);
 }
 
 #[test]
@@ -44,7 +48,7 @@ fn a_picture_takes_one_command() {
     sandbox.run(&["draw", "--data", ".", PAIRS]).reports(&["Wrote plan.svg"]).ok();
     let picture = read("plan.svg");
     assert!(
-        picture.starts_with("<svg") && picture.contains("covered by a, b") && picture.contains("width 2"),
+        picture.starts_with("<svg") && picture.contains("covered by a") && picture.contains("hybrid, width 1"),
         "{picture}"
     );
 

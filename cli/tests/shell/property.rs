@@ -119,6 +119,7 @@ fn tables_in_random_dialects_are_read_back() {
         .filter(|line| !line.is_empty())
         .map(|line| serde_json::from_str::<Row>(line).unwrap())
         .collect_vec();
+    let mut faults = vec![];
     for (found, (seed, mut rows)) in found.split(|row| row.contains_key("seed")).skip(1).zip_eq(expected) {
         rows.iter_mut().for_each(|row| row.retain(|_, value| !value.is_null()));
         let report = run
@@ -131,12 +132,12 @@ fn tables_in_random_dialects_are_read_back() {
                 .unwrap()
                 .map(|own| std::fs::read(own.unwrap().path()).unwrap())
         };
-        assert!(
-            found == rows,
-            "seed {seed}: {report}\n{}\n{found:?}",
-            files().map(|own| String::from_utf8_lossy(&own).replace('\0', "")).join("\n--\n")
-        );
+        if found != rows {
+            let files = files().map(|own| String::from_utf8_lossy(&own).replace('\0', "")).join("\n--\n");
+            faults.push(format!("seed {seed}: {report}\n{files}\n{found:?}"));
+        }
     }
+    assert!(faults.is_empty(), "{} fault(s):\n{}", faults.len(), faults.join("\n\n"));
 }
 
 fn damage(random: &mut Rng, bytes: &mut Vec<u8>) {

@@ -6,13 +6,13 @@ use crate::harness::{Run, Sandbox, read};
 
 /// Reads a column `v` with these cells.
 fn column(cells: &[&str], options: &[&str]) -> Run {
-    let rows = cells.iter().map(|cell| format!("k;{cell}\n")).join("");
+    let rows = cells.iter().map(|cell| format!("a;{cell}\n")).join("");
     read(format!("k;v\n{rows}"), options)
 }
 
 #[track_caller]
 fn assert_column(cells: &[&str], options: &[&str], type_name: &str, values: &[&str]) {
-    let rows = values.iter().map(|value| format!("k,{value}\n")).join("");
+    let rows = values.iter().map(|value| format!("a,{value}\n")).join("");
     column(cells, options).prints(&format!("k,v\n{rows}")).reports(&[&format!("v {type_name}")]);
 }
 

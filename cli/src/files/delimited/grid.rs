@@ -64,11 +64,23 @@ impl Grid {
         Self { dialect, width: header.map_or(width, |header| records[header].1.len()), records, header, problem }
     }
 
+    /// The grid of the likeliest separator. The right one can stop short at a quote that is escaped or only text, so
+    /// those readings have a say in it.
+    pub fn best(lines: &[&str], skip: usize, quoting: Quoting) -> Self {
+        let own = Self::evenest(lines, skip, quoting);
+        let has = |quote| quoting == Quoting::Double && lines.iter().any(|line: &&str| line.contains(quote));
+        let escaped = has("\\\"").then(|| Self::evenest(lines, skip, Quoting::BackslashBeforeQuotes));
+        let bare = has("\"").then(|| Self::evenest(lines, skip, Quoting::None));
+        let others = escaped.into_iter().chain(bare.filter(|grid| grid.dialect.separator == b'\t'));
+        let better = others.filter(|other| other.fit() > own.fit()).max_by_key(Self::fit);
+        better.map_or(own, |other| Self::parse(lines, skip, other.dialect.separator, quoting))
+    }
+
     /// The grid of the separator that divides the most lines evenly.
     ///
     /// Between equals, the one that leaves numbers and dates whole wins, as the semicolon does in `1,5;2,5`, and then
     /// the one that `csv-nose` finds likeliest. The space, common inside values, must win on both counts.
-    pub fn best(lines: &[&str], skip: usize, quoting: Quoting) -> Self {
+    fn evenest(lines: &[&str], skip: usize, quoting: Quoting) -> Self {
         let first = lines.iter().copied().skip(skip).take(SAMPLE_RECORDS).collect_vec();
         let text = first.join("\n");
         let sniffed = Sniffer::new().sniff_bytes(&text.as_bytes()[..text.len().min(SNIFFED_BYTES)]);
@@ -99,9 +111,10 @@ impl Grid {
         })
     }
 
-    /// Whether the separator of `other` stands nowhere but in that of this grid.
+    /// Whether the separator of `other` stands nowhere but in that of this grid, in some row. Others may have it in quotes.
     fn is_only_use_of(&self, other: &Self) -> bool {
-        self.records.iter().all(|(_, record)| !record.as_slice().contains(other.dialect.separator.text()))
+        let mut rows = self.records.iter().filter(|(_, record)| record.len() == self.width);
+        rows.any(|(_, record)| !record.as_slice().contains(other.dialect.separator.text()))
     }
 
     /// Whether a space follows the separator as a habit: in all rows, or in the header and most rows. Where it is
@@ -129,12 +142,14 @@ impl Grid {
     }
 
     fn is_table(&self) -> bool {
+        // Words in a column of text also have spaces between them, and may have `::`.
+        let is_even = |first: usize| {
+            self.fit() >= self.records.len() - first
+                || (4 * self.fit() >= 3 * self.records.len() && self.typed_percentage() >= 45)
+        };
         let plausible = match self.dialect.separator.byte() {
-            // Words in a column of text also have spaces between them, and may have `::`.
-            Some(b' ') | None => {
-                self.fit() == self.records.len()
-                    || (4 * self.fit() >= 3 * self.records.len() && self.typed_percentage() >= 45)
-            }
+            Some(b' ') => is_even(0),
+            None => is_even(if self.typed_percentage() > 0 { self.table_start() } else { 0 }),
             _ => true,
         };
         self.fit() > 0 && plausible && !self.is_list_of_values()

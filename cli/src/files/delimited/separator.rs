@@ -19,6 +19,7 @@ pub fn likeliest_run(lines: &[&str]) -> Option<Separator> {
         let marks = run.trim_matches(' ');
         marks.len() > 1 && !marks.contains(' ') && marks.contains(|c| MARKS[..5].contains(c))
     };
-    let counts = runs.filter(is_separator).counts();
+    // A hyphen at the end may be the sign of a number.
+    let counts = runs.flat_map(|run| std::iter::once(run).chain(run.strip_suffix('-'))).filter(is_separator).counts();
     Separator::new(counts.into_iter().max_by_key(|&(run, count)| (count, std::cmp::Reverse(run)))?.0)
 }
