@@ -4,7 +4,7 @@ use std::io::{BufRead, BufWriter, Read, Write};
 
 use itertools::Itertools;
 
-use super::delimited::DelimitedFile;
+use super::delimited::{DelimitedFile, Origin};
 use super::input_file::InputFile;
 use super::limits::MEGABYTE;
 use super::options::ReadOptions;
@@ -149,6 +149,6 @@ pub fn convert(input: &InputFile, options: &ReadOptions) -> Result<DelimitedFile
     Ok(DelimitedFile::converted(
         input.with_path(copy),
         &ReadOptions { header: Some(true), ..options.clone() },
-        description,
+        Origin::Matrix(description),
     ))
 }

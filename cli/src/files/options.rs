@@ -46,6 +46,10 @@ pub struct ReadOptions {
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
     pub text: Vec<String>,
 
+    /// The positions of more such columns.
+    #[arg(skip)]
+    pub text_positions: Vec<usize>,
+
     /// Whether to remove spaces around text values: yes or no [default: no]
     #[arg(long, value_name = "YES|NO", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     pub trim: Option<bool>,

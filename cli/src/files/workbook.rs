@@ -12,7 +12,7 @@ use csv::{QuoteStyle, WriterBuilder};
 use itertools::Itertools;
 use zip::ZipArchive;
 
-use super::delimited::DelimitedFile;
+use super::delimited::{DelimitedFile, Origin};
 use super::input_file::InputFile;
 use super::limits::{MEGABYTE, WORKBOOK_BYTES};
 use super::options::ReadOptions;
@@ -34,7 +34,16 @@ pub fn convert(input: &InputFile, options: &ReadOptions) -> Result<DelimitedFile
         writer.write_record(row.iter().map(text))?;
     }
     writer.flush()?;
-    Ok(DelimitedFile::converted(input.with_path(copy), options, description))
+    let text_positions = (0..cells.width()).filter(|&column| has_number_as_text(&cells, column)).collect();
+    let options = ReadOptions { text_positions, ..options.clone() };
+    Ok(DelimitedFile::converted(input.with_path(copy), &options, Origin::Sheet(description)))
+}
+
+/// Whether a column has, below its first cell, text such as `1.10` that would not stay as it is if it became a number.
+fn has_number_as_text(cells: &Range<Data>, column: usize) -> bool {
+    let is_altered = |text: &str| text.parse().is_ok_and(|own: f64| own.is_finite() && own.to_string() != text);
+    let mut below = cells.rows().map(|row| &row[column]).filter(|cell| **cell != Data::Empty).skip(1);
+    below.any(|cell| matches!(cell, Data::String(text) if text.parse::<i64>().is_err() && is_altered(text)))
 }
 
 fn damaged(error: impl ToString) -> Problem {

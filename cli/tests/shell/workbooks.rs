@@ -140,3 +140,10 @@ fn what_is_no_workbook_or_too_large_is_refused() {
     huge[entry + 24..][..4].copy_from_slice(&(3_u32 << 30).to_le_bytes());
     read(huge).fails(&["t.xlsx", "limit of 2048 MB"]);
 }
+
+#[test]
+fn a_cell_of_text_is_not_altered() {
+    let rows: &[&[&str]] = &[&["version", "count"], &["1.10", "12"], &["1.1", "#3"]];
+    let sandbox = Sandbox::with("t.xlsx", zip(&xlsx(&[("One", rows)])));
+    sandbox.sql(&[], "FROM 't.xlsx'").prints("version,count\n1.10,12\n1.1,3\n").reports(&["count integer"]);
+}

@@ -44,25 +44,27 @@ use super::readable::{Format, Readable};
 pub struct DelimitedFile {
     input: InputFile,
     options: ReadOptions,
-    /// What it was made from, if it is not the user's own file.
-    origin: Option<String>,
+    origin: Origin,
+}
+
+/// What a file was made from, and what to tell the user of that.
+pub enum Origin {
+    Itself,
+    Sheet(String),
+    Matrix(String),
 }
 
 impl DelimitedFile {
     pub fn written(input: &InputFile, options: &ReadOptions) -> Result<Self> {
-        Ok(Self { input: input.clone(), options: options.clone(), origin: None })
+        Ok(Self { input: input.clone(), options: options.clone(), origin: Origin::Itself })
     }
 
     /// Plain comma-separated text that was made from a file of another format.
-    pub fn converted(input: InputFile, options: &ReadOptions, origin: String) -> Self {
+    pub fn converted(input: InputFile, options: &ReadOptions, origin: Origin) -> Self {
         let (delimiter, quote, encoding) = (Some(b','.into()), Some(Quoting::Double), Some(UTF_8));
         // Its numbers have a point, whatever a flag says of other files.
         let decimal = options.decimal.filter(|decimal| *decimal == Decimal::Point);
-        Self {
-            input,
-            options: ReadOptions { delimiter, quote, encoding, decimal, ..options.clone() },
-            origin: Some(origin),
-        }
+        Self { input, options: ReadOptions { delimiter, quote, encoding, decimal, ..options.clone() }, origin }
     }
 }
 
@@ -133,12 +135,16 @@ fn readable(file: &DelimitedFile, survey: &Survey, columns: &[Column]) -> Result
         None => (write_copy(file, survey, columns)?, b',', false, FileCompressionType::UNCOMPRESSED),
     };
     let fields = columns.iter().map(|column| Field::new(&column.name, column.data_type(), true));
-    let written = || format!("{}, {}", survey.text.describe(), layout.dialect);
+    let description = match &file.origin {
+        Origin::Itself => format!("{}, {}, {layout}", survey.text.describe(), layout.dialect),
+        Origin::Sheet(sheet) => format!("{sheet}, {layout}"),
+        Origin::Matrix(matrix) => matrix.clone(),
+    };
     Ok(Readable {
         path,
         format: Format::Csv { delimiter, has_header, is_multiline, compression },
         schema: Some(Arc::new(Schema::new(fields.collect_vec()))),
-        description: Some(format!("{}, {layout}", file.origin.clone().unwrap_or_else(written))),
+        description: Some(description),
         remarks: columns.iter().flat_map(|column| column.remarks.clone()).chain(survey.remarks.clone()).collect(),
     })
 }

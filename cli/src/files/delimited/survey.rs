@@ -63,7 +63,10 @@ impl<'a> Survey<'a> {
     }
 
     fn with(text: Text<'a>, layout: Layout, options: &ReadOptions) -> Result<Self> {
-        let mut profiles = layout.names.iter().map(|name| Profile::new(name, options)).collect_vec();
+        let as_text = &ReadOptions { text: vec!["*".into()], ..options.clone() };
+        let options_at = |position| if options.text_positions.contains(&position) { as_text } else { options };
+        let mut profiles =
+            layout.names.iter().zip(0..).map(|(name, at)| Profile::new(name, options_at(at))).collect_vec();
         let mut rows = Rows::open(&text, &layout, options.ragged)?;
         let (mut count, mut empty_rows, mut padded_empty_rows, mut total_line) = (0, 0, false, None);
         let is_in_doubt = layout.has_header && !layout.is_sure && !layout.has_usual_names();
