@@ -82,8 +82,8 @@ pub struct ShellArgs {
 
 #[derive(Debug, Args)]
 pub struct BenchArgs {
-    /// The queries to time
-    #[arg(value_name = "QUERY", required_unless_present = "command")]
+    /// The queries to time, and files or folders that become tables
+    #[arg(value_name = "QUERY|FILE", required_unless_present = "command")]
     pub queries: Vec<String>,
 
     /// Another way to give a query
@@ -124,8 +124,9 @@ pub struct BenchArgs {
 
 #[derive(Debug, Args)]
 pub struct DrawArgs {
-    /// The query
-    pub query: String,
+    /// The query, and files or folders that become tables
+    #[arg(value_name = "QUERY|FILE", required = true)]
+    pub arguments: Vec<String>,
 
     /// Where the picture goes: a .svg file, or a .dot file for Graphviz
     #[arg(short, long, value_name = "FILE", default_value = "plan.svg")]
@@ -194,7 +195,7 @@ pub struct ResourceArgs {
     pub disk_limit: Option<usize>,
 }
 
-fn worker_url(text: &str) -> Result<Url, &'static str> {
+pub fn worker_url(text: &str) -> Result<Url, &'static str> {
     let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
     let has_port = address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
     let url = Url::parse(&format!("http://{address}")).ok();
@@ -222,7 +223,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.filter(|duration| !duration.is_zero()).ok_or("expected a positive number of seconds")
 }
 
-fn size(text: &str) -> Result<usize, &'static str> {
+pub fn size(text: &str) -> Result<usize, &'static str> {
     const EXPECTED: &str = "expected a whole number and a unit (b, k, m, g or t), such as 512m";
     let text = text.to_ascii_lowercase();
     let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use datafusion::common::config_err;
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
-use sharpcq_compare::{Effort, Query, chart, compare, table};
+use sharpcq_compare::{Comparison, Effort, Query, chart, compare, table};
 
 use crate::args::BenchArgs;
 use crate::draw::save;
@@ -21,23 +21,24 @@ pub async fn run(args: BenchArgs) -> Result<ExitCode> {
 }
 
 async fn bench(args: &BenchArgs) -> Result<()> {
-    let queries: Vec<_> = args.queries.iter().chain(&args.command).collect();
+    let session = Session::new(&args.session, &[]).await?;
+    let queries: Vec<_> = session.take_files(&args.queries).await?.into_iter().chain(&args.command).collect();
+    if queries.is_empty() {
+        return config_err!("give a query to time, in quotes");
+    }
     if args.naive_query.is_some() && queries.len() > 1 {
         return config_err!("--naive-query goes with a single query");
     }
-    let shell = Shell::set_up(Session::new(&args.session, &[]).await?, &args.file).await?;
+    let shell = Shell::set_up(session, &args.file).await?;
     let ctx = &shell.session.ctx;
-    let (on, off) = (switched(ctx, "true")?, switched(ctx, "false")?);
     let limits = Effort { runs: args.runs, naive_time: args.time_limit, naive_memory: args.naive_memory };
     let mut comparisons = Vec::new();
     for (index, sql) in queries.into_iter().enumerate() {
         let name = format!("query {}", index + 1);
         let _progress = Progress::start(&format!("Timing {name}"));
-        // Planning also examines the files that the query names, which is no part of either plan's time.
-        let sql = plannable(&ctx.state(), sql).await.map_err(|error| shell.with_advice(error))?;
-        let naive_sql = plannable(&ctx.state(), args.naive_query.as_ref().unwrap_or(&sql)).await?;
-        let query = Query { name: &name, sql: &sql, naive_sql: &naive_sql };
-        comparisons.push(compare([&on, &off], &query, &limits, |step| progress::note(step)).await?);
+        let query = Query { name: &name, sql, naive_sql: args.naive_query.as_ref().unwrap_or(sql) };
+        let comparison = measure(ctx, &query, &limits, |step| progress::note(step)).await;
+        comparisons.push(comparison.map_err(|error| shell.with_advice(error))?);
     }
 
     let report = match args.json {
@@ -47,6 +48,20 @@ async fn bench(args: &BenchArgs) -> Result<()> {
     writeln!(io::stdout(), "{report}")?;
     let rows: Vec<_> = comparisons.iter().map(|comparison| ("", comparison)).collect();
     args.chart.as_ref().map_or(Ok(()), |path| save(path, &chart(&rows)))
+}
+
+/// Times one query with the extension and without it.
+pub async fn measure(
+    ctx: &SessionContext,
+    query: &Query<'_>,
+    limits: &Effort,
+    announce: impl Fn(&str),
+) -> Result<Comparison> {
+    // Planning also examines the files that the query names, which is no part of either plan's time.
+    let sql = &plannable(&ctx.state(), query.sql).await?;
+    let naive_sql = &plannable(&ctx.state(), query.naive_sql).await?;
+    let (on, off) = (switched(ctx, "true")?, switched(ctx, "false")?);
+    compare([&on, &off], &Query { sql, naive_sql, ..*query }, limits, announce).await
 }
 
 /// A copy of the session. The naive side keeps the rules for every statement, without which `COUNT(DISTINCT a, b)` has no

@@ -1,12 +1,13 @@
 //! The DataFusion session: `datafusion-cli`'s set-up, the extension, and local files as tables.
 
 use std::env;
+use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::common::config_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::logical_expr::ExplainFormat;
+use datafusion::logical_expr::{ExplainFormat, ScalarUDF};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::functions::{ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc};
@@ -62,6 +63,15 @@ impl Session {
         }
         Ok(session)
     }
+
+    /// Makes tables of those `arguments` that are files or folders, and gives the others, which are statements.
+    pub async fn take_files<'a>(&self, arguments: &'a [String]) -> Result<Vec<&'a String>> {
+        let (files, statements): (Vec<_>, Vec<_>) = arguments.iter().partition(|own| Path::new(own).exists());
+        for location in files {
+            self.files.add_file(&self.ctx, location).await?;
+        }
+        Ok(statements)
+    }
 }
 
 impl Drop for Session {
@@ -69,6 +79,13 @@ impl Drop for Session {
         // Cancelled tasks may keep the catalog alive until the process ends.
         self.files.delete_copies();
     }
+}
+
+/// A copy of the session that also has `functions`. It shares the tables, but not later settings.
+pub fn with_functions(ctx: &SessionContext, functions: &[ScalarUDF]) -> SessionContext {
+    let copy = SessionContext::new_with_state(ctx.state());
+    functions.iter().for_each(|function| copy.register_udf(function.clone()));
+    copy
 }
 
 fn config(args: &SessionArgs) -> Result<SessionConfig> {

@@ -14,7 +14,7 @@ use itertools::Itertools;
 use crate::progress;
 
 /// What `sharpcq_explain` says of one counting query.
-struct Explained {
+pub struct Explained {
     title: String,
     reason: String,
     /// `None` if the aggregate is left to DataFusion as it is written.
@@ -28,20 +28,24 @@ pub async fn draw(ctx: &SessionContext, sql: &str, path: &Path) -> Result<()> {
         Some(own) if own == "svg" || own == "dot" || own == "gv" => own == "svg",
         _ => return plan_err!("{}: a picture is a .svg file, or a .dot file for Graphviz", path.display()),
     };
-    let columns = "concat(aggregate, ': ', strategy), reason, json, dot";
-    let explain = format!("SELECT {columns} FROM sharpcq_explain('{}')", sql.replace('\'', "''"));
-    let batches = ctx.sql(&explain).await?.collect().await?;
-    let rows = batches.iter().flat_map(|batch| (0..batch.num_rows()).map(|row| Explained::of(batch, row)));
-    let (drawn, others): (Vec<_>, Vec<_>) = rows.process_results(|rows| rows.partition(|own| own.json.is_some()))?;
-    if drawn.is_empty() {
-        let reason = others.first().map_or("it has no aggregate or DISTINCT over a join", |own| &own.reason);
+    let rows = Explained::all(&explain(ctx, sql).await?)?;
+    if rows.iter().all(|own| own.json.is_none()) {
+        let reason = rows.first().map_or("it has no aggregate or DISTINCT over a join", |own| &own.reason);
         return plan_err!("the query has no decomposition to draw: {reason}; EXPLAIN shows its plan");
     }
-    let content = match is_svg {
-        true => picture::svg(drawn.iter().filter_map(|own| Some((&own.title[..], own.json.as_deref()?))))?,
-        false => drawn.iter().filter_map(|own| Some(format!("{}\n", own.dot.as_ref()?))).collect(),
-    };
-    save(path, &content)
+    let dot = || rows.iter().filter_map(|own| Some(format!("{}\n", own.dot.as_ref()?))).collect();
+    save(path, &if is_svg { svg(&rows)?.unwrap_or_default() } else { dot() })
+}
+
+/// The rows of `sharpcq_explain`.
+pub async fn explain(ctx: &SessionContext, sql: &str) -> Result<Vec<RecordBatch>> {
+    ctx.sql(&format!("SELECT * FROM sharpcq_explain('{}')", sql.replace('\'', "''"))).await?.collect().await
+}
+
+/// `None` if there is no decomposition.
+pub fn svg(rows: &[Explained]) -> Result<Option<String>> {
+    let drawn = rows.iter().filter_map(|own| Some((&own.title[..], own.json.as_deref()?))).collect_vec();
+    Ok((!drawn.is_empty()).then(|| picture::svg(drawn.into_iter())).transpose()?)
 }
 
 pub fn save(path: &Path, picture: &str) -> Result<()> {
@@ -51,15 +55,19 @@ pub fn save(path: &Path, picture: &str) -> Result<()> {
 }
 
 impl Explained {
+    pub fn all(batches: &[RecordBatch]) -> Result<Vec<Self>> {
+        batches.iter().flat_map(|batch| (0..batch.num_rows()).map(|row| Self::of(batch, row))).collect()
+    }
+
     fn of(batch: &RecordBatch, row: usize) -> Result<Self> {
-        let text = |column| -> Result<_> {
-            Ok(ScalarValue::try_from_array(batch.column(column), row)?.try_as_str().flatten().map(str::to_owned))
+        let text = |name: &str| -> Result<_> {
+            Ok(ScalarValue::try_from_array(&batch[name], row)?.try_as_str().flatten().map(str::to_owned))
         };
         Ok(Self {
-            title: text(0)?.unwrap_or_default(),
-            reason: text(1)?.unwrap_or_default(),
-            json: text(2)?,
-            dot: text(3)?,
+            title: text("aggregate")?.into_iter().chain(text("strategy")?).join(": "),
+            reason: text("reason")?.unwrap_or_default(),
+            json: text("json")?,
+            dot: text("dot")?,
         })
     }
 }

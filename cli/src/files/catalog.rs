@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::{fmt, fs, io};
 
 use async_trait::async_trait;
-use datafusion::catalog::{MemorySchemaProvider, SchemaProvider, TableProvider};
-use datafusion::common::{TableReference, config_datafusion_err, config_err, internal_datafusion_err};
+use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::common::{TableReference, config_datafusion_err, config_err, exec_err, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
@@ -22,19 +22,21 @@ use super::listing::{Listing, Member, is_pattern, key_and_value, root_of};
 use super::options::{ReadOptions, split_location};
 use super::problem::{self, Problem, each};
 use super::readable::Readable;
-use super::report::report;
+use super::report::{Note, report};
 use super::table::{Builder, with_plain_names};
 use crate::progress;
 
 pub struct FileSchema {
     /// The tables that statements create.
-    created: MemorySchemaProvider,
+    created: Mutex<BTreeMap<String, Arc<dyn TableProvider>>>,
     /// The locations behind the names of `--table` and `--data`. A name that several files claim has them all.
     named: Mutex<BTreeMap<String, Vec<String>>>,
     /// What became of each location so far, so that a file is examined once unless it changes.
     examined: Mutex<HashMap<String, Examined>>,
     options: ReadOptions,
     copies: Arc<Copies>,
+    /// Who gets the notes in place of standard error.
+    listener: OnceLock<fn(Note)>,
     /// The session owns this schema, so the way back to it is weak.
     state: Box<dyn Fn() -> Option<SessionState> + Send + Sync>,
 }
@@ -49,11 +51,12 @@ impl FileSchema {
     pub fn install(ctx: &SessionContext, options: ReadOptions) -> Result<Arc<Self>> {
         let state = ctx.state_weak_ref();
         let schema = Arc::new(Self {
-            created: MemorySchemaProvider::new(),
+            created: Mutex::default(),
             named: Mutex::default(),
             examined: Mutex::default(),
             options,
             copies: Arc::default(),
+            listener: OnceLock::new(),
             state: Box::new(move || state.upgrade().map(|state| state.read().clone())),
         });
         let defaults = ctx.copied_config().options().catalog.clone();
@@ -117,8 +120,8 @@ impl FileSchema {
     pub async fn add_table(&self, ctx: &SessionContext, name: &str, location: &str) -> Result<()> {
         let name = name.to_lowercase();
         if self.open(location).await?.is_some() {
-            self.created.deregister_table(&name)?;
-            lock(&self.named).insert(name, vec![location.to_owned()]);
+            lock(&self.named).insert(name.clone(), vec![location.to_owned()]);
+            lock(&self.created).remove(&name);
             return Ok(());
         }
         if !location.contains("://") {
@@ -126,20 +129,43 @@ impl FileSchema {
         }
         let table = ctx.table_provider(TableReference::bare(location)).await;
         let table = table.map_err(|error| error.context(format!("--table {name}={location}")))?;
-        self.deregister_table(&name)?;
         let table = with_plain_names(location, table).map_err(|problem| problem.in_file(Path::new(location)))?;
-        self.created.register_table(name, table).map(drop)
+        self.replace_table(&name, table);
+        Ok(())
+    }
+
+    /// A statement on another thread finds either the old table or the new one.
+    pub fn replace_table(&self, name: &str, table: Arc<dyn TableProvider>) {
+        // The old one is dropped outside the lock, since freeing a Python object can wait for the interpreter.
+        let _old = lock(&self.created).insert(name.to_owned(), table);
+        lock(&self.named).remove(name);
+    }
+
+    fn is_created(&self, name: &str) -> bool {
+        lock(&self.created).contains_key(name)
     }
 
     /// The names of all tables, without a look at any.
     pub fn names(&self) -> Vec<String> {
-        self.created.table_names().into_iter().chain(lock(&self.named).keys().cloned()).sorted().collect()
+        let created = lock(&self.created).keys().cloned().collect_vec();
+        created.into_iter().chain(lock(&self.named).keys().cloned()).sorted().collect()
     }
 
     /// Whether a table can be had without reading a file.
     pub fn is_at_hand(&self, name: &str) -> bool {
         let location = lock(&self.named).get(name).map(|locations| locations[0].clone());
-        self.created.table_exist(name) || lock(&self.examined).contains_key(location.as_deref().unwrap_or(name))
+        self.is_created(name) || lock(&self.examined).contains_key(location.as_deref().unwrap_or(name))
+    }
+
+    pub fn send_notes_to(&self, listener: fn(Note)) {
+        self.listener.get_or_init(|| listener);
+    }
+
+    fn tell(&self, note: Note) {
+        match (self.listener.get(), note) {
+            (Some(listener), note) => listener(note),
+            (None, Note::Description(line) | Note::Remark(line)) => progress::note(line),
+        }
     }
 
     pub fn delete_copies(&self) {
@@ -189,7 +215,7 @@ impl FileSchema {
         };
         let mut files = spawn_blocking(work).await.map_err(Problem::new)??;
         let table = Builder { path, listing, options: &options, state }.build(&mut files).await?;
-        report(path, listing, &files, &table.schema()).into_iter().for_each(progress::note);
+        report(path, listing, &files, &table.schema()).into_iter().for_each(|note| self.tell(note));
         Ok(table)
     }
 }
@@ -201,14 +227,14 @@ impl SchemaProvider for FileSchema {
         let is_table = |name: &String| {
             let folder = lock(&self.named).get(name).map(|own| own[0].clone()).filter(|own| Path::new(own).is_dir());
             let open = |folder: String| block_in_place(|| Handle::current().block_on(self.open(&folder)));
-            folder.map(open).transpose().inspect_err(|error| progress::note(error)).is_ok()
+            folder.map(open).transpose().inspect_err(|error| self.tell(Note::Remark(error.to_string()))).is_ok()
         };
         self.names().into_iter().filter(is_table).collect()
     }
 
     async fn table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        if let Some(table) = self.created.table(name).await? {
-            return Ok(Some(table));
+        if let Some(table) = lock(&self.created).get(name) {
+            return Ok(Some(Arc::clone(table)));
         }
         let locations = lock(&self.named).get(name).cloned();
         match locations.as_deref() {
@@ -221,19 +247,23 @@ impl SchemaProvider for FileSchema {
     }
 
     fn register_table(&self, name: String, table: Arc<dyn TableProvider>) -> Result<Option<Arc<dyn TableProvider>>> {
-        lock(&self.named).remove(&name);
-        self.created.register_table(name, table)
+        if self.is_created(&name) {
+            return exec_err!("The table {name} already exists");
+        }
+        self.replace_table(&name, table);
+        Ok(None)
     }
 
     fn deregister_table(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        match lock(&self.named).remove(name) {
+        let locations = lock(&self.named).remove(name);
+        match locations {
             Some(locations) => Ok(lock(&self.examined).get(&locations[0]).and_then(|known| known.table.clone().ok())),
-            None => self.created.deregister_table(name),
+            None => Ok(lock(&self.created).remove(name)),
         }
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.created.table_exist(name) || lock(&self.named).contains_key(name)
+        self.is_created(name) || lock(&self.named).contains_key(name)
     }
 }
 

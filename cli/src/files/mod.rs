@@ -27,4 +27,6 @@ mod workbook;
 
 pub use self::catalog::FileSchema;
 pub use self::input_file::is_copy;
+pub use self::names::column_names;
 pub use self::options::ReadOptions;
+pub use self::report::Note;

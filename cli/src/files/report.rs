@@ -13,13 +13,21 @@ const COLUMNS: usize = 12;
 const DESCRIPTIONS: usize = 3;
 const REMARKS: usize = 10;
 
-pub fn report(path: &Path, listing: &Listing, files: &[(Member, Readable)], schema: &Schema) -> Vec<String> {
+/// A line about the files of a table.
+pub enum Note {
+    /// Their format and columns.
+    Description(String),
+    /// Something that was skipped, changed or guessed.
+    Remark(String),
+}
+
+pub fn report(path: &Path, listing: &Listing, files: &[(Member, Readable)], schema: &Schema) -> Vec<Note> {
     let columns = schema.fields().iter().take(COLUMNS).map(|own| format!("{} {}", own.name(), name(own.data_type())));
     let columns = columns.chain((schema.fields().len() > COLUMNS).then(|| "...".to_owned())).join(", ");
     let path = path.display();
     if let ([(_, file)], false) = (files, listing.is_plural) {
-        let first = file.description.iter().map(|description| format!("{description}; columns: {columns}"));
-        return first.chain(file.remarks.iter().cloned()).map(|line| format!("{path}: {line}")).collect();
+        let first = file.description.iter().map(|own| Note::Description(format!("{path}: {own}; columns: {columns}")));
+        return first.chain(file.remarks.iter().map(|own| Note::Remark(format!("{path}: {own}")))).collect();
     }
 
     let descriptions = files.iter().filter_map(|(_, file)| file.description.as_ref()).counts();
@@ -28,7 +36,8 @@ pub fn report(path: &Path, listing: &Listing, files: &[(Member, Readable)], sche
         1 => format!("{description}; "),
         _ => format!("{count} of them {description}; "),
     });
-    let mut lines = vec![format!("{path}: {} file(s); {}columns: {columns}", files.len(), common.format(""))];
+    let description = format!("{path}: {} file(s); {}columns: {columns}", files.len(), common.format(""));
+    let mut lines = vec![];
     if let Some(first) = listing.left_out.first() {
         let (count, first) = (listing.left_out.len(), first.display());
         lines.push(format!(
@@ -51,7 +60,7 @@ pub fn report(path: &Path, listing: &Listing, files: &[(Member, Readable)], sche
             counts.len() - REMARKS
         ));
     }
-    lines
+    std::iter::once(Note::Description(description)).chain(lines.into_iter().map(Note::Remark)).collect()
 }
 
 pub fn name(data_type: &DataType) -> String {

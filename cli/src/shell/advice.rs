@@ -13,16 +13,17 @@ pub fn advice(error: &DataFusionError, tables: impl FnOnce() -> Vec<String>) -> 
         DataFusionError::ResourcesExhausted(_) => {
             Some("-m SIZE gives queries more memory, and -d SIZE more disk.".into())
         }
-        DataFusionError::Plan(message) => {
-            let name = message.strip_prefix("table '")?.split_once("' not found")?.0;
-            Some(missing_table(name.split_once('.')?.1, &tables()))
-        }
+        DataFusionError::Plan(message) => Some(where_to_look(missing_table(message)?, &tables())),
         _ => None,
     }
 }
 
-/// `name` is the schema and the table.
-fn missing_table(name: &str, tables: &[String]) -> String {
+/// The schema and the table that a message says were not found.
+pub fn missing_table(message: &str) -> Option<&str> {
+    Some(message.strip_prefix("table '")?.split_once("' not found")?.0.split_once('.')?.1)
+}
+
+fn where_to_look(name: &str, tables: &[String]) -> String {
     match name.strip_prefix("public.") {
         None if Path::new(name).exists() => format!("A file goes in quotes: FROM '{name}'."),
         Some(path) if path.contains(['.', '/']) => {

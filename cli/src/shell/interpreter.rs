@@ -25,6 +25,17 @@ pub fn is_stdin(path: &Path) -> bool {
     path.to_str().is_some_and(is_stdin_location)
 }
 
+/// Options that print neither rows nor timings.
+pub fn quiet(session: &Session) -> PrintOptions {
+    PrintOptions {
+        format: PrintFormat::Table,
+        quiet: true,
+        maxrows: MaxRows::Limited(0),
+        color: false,
+        instrumented_registry: session.object_stores.clone(),
+    }
+}
+
 pub struct Shell {
     pub session: Session,
     pub(super) print: PrintOptions,
@@ -43,13 +54,7 @@ impl Shell {
 
     /// A shell that prints nothing but errors, and has run `scripts`.
     pub async fn set_up(session: Session, scripts: &[PathBuf]) -> Result<Self> {
-        let print = PrintOptions {
-            format: PrintFormat::Table,
-            quiet: true,
-            maxrows: MaxRows::Limited(0),
-            color: false,
-            instrumented_registry: session.object_stores.clone(),
-        };
+        let print = quiet(&session);
         let mut shell = Self { silent: true, ..Self::new(session, print) };
         for path in scripts {
             shell.run_file(path).await?;

@@ -15,14 +15,16 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use datafusion::common::config_err;
 use datafusion::error::{DataFusionError, Result};
 use datafusion_cli::object_storage::StdinCarriesCommands;
 use datafusion_cli::print_options::PrintOptions;
 
-pub use self::interpreter::Shell;
 use self::interpreter::is_stdin;
+pub use self::interpreter::{Shell, quiet};
 use self::script::Script;
-pub use self::spelling::plannable;
+pub use self::spelling::{Planned, plannable, planned};
+pub use self::split::Tokens;
 use crate::args::{DrawArgs, ShellArgs};
 use crate::interrupt;
 use crate::session::Session;
@@ -35,6 +37,7 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
         for location in &args.files {
             session.files.add_file(&session.ctx, location).await?;
         }
+        let commands = session.take_files(&args.command).await?;
         session.object_stores.set_instrument_mode(args.object_store_profiling);
         if reads_stdin || args.file.iter().any(|path| is_stdin(path)) {
             session.ctx.state_ref().write().config_mut().set_extension(Arc::new(StdinCarriesCommands));
@@ -52,7 +55,7 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
         for path in startup.iter().chain(&args.file) {
             shell.run_file(path).await?;
         }
-        for command in &args.command {
+        for command in commands {
             shell.run_script(Script::from_text(command)).await?;
         }
         if reads_stdin && !interactive {
@@ -71,8 +74,12 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
 
 pub async fn run_draw(args: DrawArgs) -> Result<ExitCode> {
     let drawn = interrupt::cancellable(async {
-        let shell = Shell::set_up(Session::new(&args.session, &[]).await?, &args.file).await?;
-        shell.draw(&args.query, &args.output).await.map_err(|error| shell.with_advice(error))
+        let session = Session::new(&args.session, &[]).await?;
+        let [query] = session.take_files(&args.arguments).await?[..] else {
+            return config_err!("give one query in quotes, and any files that exist");
+        };
+        let shell = Shell::set_up(session, &args.file).await?;
+        shell.draw(query, &args.output).await.map_err(|error| shell.with_advice(error))
     });
     Ok(drawn.await.transpose()?.map_or(ExitCode::from(interrupt::EXIT_STATUS), |()| ExitCode::SUCCESS))
 }

@@ -106,6 +106,11 @@ impl Tokens {
         Self { tokens, end }
     }
 
+    /// The tokens, if they cover the text.
+    pub fn whole(self) -> Option<Vec<(Token, Range<usize>)>> {
+        (self.end == End::OfText).then_some(self.tokens)
+    }
+
     fn is_blank(&self) -> bool {
         self.tokens.is_empty() && self.end == End::OfText
     }

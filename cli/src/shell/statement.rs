@@ -3,39 +3,35 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use async_trait::async_trait;
 use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::object_store::ObjectStore;
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::spill::get_record_batch_memory_size;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
-use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
-use datafusion_cli::cli_context::CliSessionContext;
-use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use datafusion_sharpcq::resolve_shared_columns;
 use futures::{StreamExt, TryStreamExt, future, stream};
-use url::Url;
 
 use super::spelling::respell;
 use crate::progress::Progress;
+use crate::stores::{WithStores, names_a_store};
 
 /// Runs `sql`, and prints its result unless `silent`.
 pub async fn run(ctx: &SessionContext, sql: &str, print: &PrintOptions, silent: bool) -> Result<()> {
     let progress = Arc::new(Progress::start("Running"));
     let mut sql = sql.to_owned();
     loop {
-        let execution = Execution { ctx, progress: progress.clone(), print: print.clone(), silent, copy: None };
+        let execution = Execution { ctx, progress: progress.clone(), print: print.clone(), silent };
         let Err(error) = execution.run(&sql).await else { return Ok(()) };
-        sql = respell(&sql, &error, ctx.state().config_options().sql_parser.dialect).ok_or(error)?;
+        sql = respell(&ctx.state(), &sql, &error).ok_or(error)?;
     }
 }
 
@@ -44,8 +40,6 @@ struct Execution<'a> {
     progress: Arc<Progress>,
     print: PrintOptions,
     silent: bool,
-    /// A `COPY` with its shared columns resolved, which `datafusion-cli` plans from the text as it was written.
-    copy: Option<Statement>,
 }
 
 impl Execution<'_> {
@@ -54,10 +48,13 @@ impl Execution<'_> {
         let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
         let start = Instant::now();
         let statement = resolve_shared_columns(&state, statement).await;
-        if matches!(statement, Statement::CreateExternalTable(_) | Statement::CopyTo(_)) {
-            self.copy = matches!(statement, Statement::CopyTo(_)).then_some(statement);
-            // Only `datafusion-cli` knows how to set up the object stores that these name.
-            return exec_from_commands(&self, vec![sql.to_owned()], &self.print).await;
+        if names_a_store(&statement) {
+            // The spinner must be gone by the time that the result is printed.
+            let to_print = &|result| {
+                self.progress.pause();
+                result
+            };
+            return WithStores { ctx: self.ctx, statement, functions: &[], to_print }.run(sql, &self.print).await;
         }
 
         let shows_settings =
@@ -129,40 +126,5 @@ impl Execution<'_> {
         }
         self.progress.pause();
         self.print.print_batches(batches.schema(), &kept, start, rows, &task.session_config().options().format)
-    }
-}
-
-/// The session as `datafusion-cli` sees it: the same, except that a plan has run, and the spinner is gone, by the time
-/// that it gets the result to print.
-#[async_trait]
-impl CliSessionContext for Execution<'_> {
-    fn task_ctx(&self) -> Arc<TaskContext> {
-        self.ctx.task_ctx()
-    }
-
-    fn session_state(&self) -> SessionState {
-        self.ctx.state()
-    }
-
-    fn register_object_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
-        self.ctx.register_object_store(url, store)
-    }
-
-    fn register_table_options_extension_from_scheme(&self, scheme: &str) {
-        self.ctx.register_table_options_extension_from_scheme(scheme);
-    }
-
-    async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
-        let copies = matches!(plan, LogicalPlan::Copy(_));
-        let plan = match &self.copy {
-            Some(copy) => self.ctx.state().statement_to_plan(copy.clone()).await?,
-            None => plan,
-        };
-        let mut result = self.ctx.execute_logical_plan(plan).await?;
-        if copies {
-            result = self.ctx.read_batches(result.collect().await?)?;
-        }
-        self.progress.pause();
-        Ok(result)
     }
 }

@@ -28,6 +28,10 @@ fn files_on_the_command_line_are_tables() {
     let sql = "SELECT name FROM edges JOIN my_names ON id = dst";
     sandbox.run(&["edges.csv", "My Names", "-q", "--format", "csv", "-c", sql]).prints("name\nDi\n");
     sandbox.run(&["edges.csv", "./edges.csv"]).fails(&["second table edges", "--table"]);
+    sandbox.run(&["-q", "--format", "csv", "-c", sql, "edges.csv", "My Names"]).prints("name\nDi\n");
+    sandbox.run(&["draw", "edges.csv", PAIRS]).reports(&["Wrote plan.svg"]).ok();
+    sandbox.run(&["bench", PAIRS, "edges.csv"]).shows(&["speed-up"]);
+    sandbox.run(&["bench", "edges.csv"]).fails(&["give a query"]);
     sandbox.run(&["report.sql"]).fails(&["-f report.sql"]);
     sandbox.run(&["SELECT 1"]).fails(&["no such file", "-c"]);
 }
