@@ -11,7 +11,7 @@ ARG PROFILE=release
 ARG TARGET_DIR=/target
 WORKDIR /src
 COPY . .
-RUN cargo build --locked --workspace --profile "$PROFILE" --target-dir "$TARGET_DIR" \
+RUN cargo build --locked --profile "$PROFILE" --target-dir "$TARGET_DIR" \
     && install "$TARGET_DIR/$([ "$PROFILE" = dev ] && echo debug || echo "$PROFILE")/sharpcq" /sharpcq
 
 FROM ${RUNTIME_IMAGE}
