@@ -11,6 +11,8 @@ use sharpcq_core::query::{ColumnId, ExprId, Hypergraph, Query, SourceId, TableId
 
 /// The type of partial counts. It holds any `u64`, negated too, and sums of them do not wrap.
 pub const COUNT_TYPE: DataType = DataType::Decimal128(20, 0);
+/// The same for any `u128`. It is that of a count that is cast to a wide decimal, or that others are subtracted from.
+pub const WIDE_COUNT_TYPE: DataType = DataType::Decimal256(40, 0);
 
 /// Everything about an operator but its inputs and expressions.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,6 +35,14 @@ pub struct Spec {
     pub whole: bool,
     /// Whether, beyond that, all tasks give their results for a group in the same row.
     pub merged: bool,
+    pub best: Option<Best>,
+}
+
+/// Only the groups with the greatest counts are read, or with the least. Those that tie with the last go out too.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Best {
+    pub groups: usize,
+    pub are_greatest: bool,
 }
 
 /// All the counting queries behind one SQL aggregate. They share their inputs and the columns of their output.

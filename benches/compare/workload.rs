@@ -17,6 +17,8 @@ pub enum Kind {
     Reports,
     /// Joins on time.
     Ordered,
+    /// Vertices that differ, absent edges, cycles and cliques.
+    Patterns,
     /// No fan-out, so the naive plan is a good one.
     Easy,
 }
@@ -29,6 +31,7 @@ impl Kind {
             Self::Reach => "reach",
             Self::Reports => "reports",
             Self::Ordered => "ordered",
+            Self::Patterns => "patterns",
             Self::Easy => "easy",
         }
     }
@@ -41,7 +44,7 @@ pub struct Case {
     pub sql: &'static str,
 }
 
-pub const ALL: [Case; 18] = [
+pub const ALL: [Case; 21] = [
     FOLLOW_CHAINS,
     FOLLOWS_NEAR_A_LIKE,
     REDUNDANT_JOINS,
@@ -58,6 +61,9 @@ pub const ALL: [Case; 18] = [
     THREE_STEPS,
     ON_AIR_TOGETHER,
     LATER_AND_HIGHER,
+    CHAINS_OF_STRANGERS,
+    NOT_YET_FOLLOWED,
+    TWO_LIKES_IN_COMMON,
     LISTENERS_OF_A_GENRE,
     ONE_ARTIST,
 ];
@@ -198,6 +204,31 @@ pub const LATER_AND_HIGHER: Case = Case {
     kind: Kind::Ordered,
     sql: "SELECT COUNT(*) FROM sessions a
           JOIN sessions b ON b.device = a.device AND b.starts > a.starts AND b.station > a.station",
+};
+
+/// Paths of three edges that repeat no vertex.
+const CHAINS_OF_STRANGERS: Case = Case {
+    name: "chains_of_strangers",
+    kind: Kind::Patterns,
+    sql: "SELECT COUNT(*) FROM follows a JOIN follows b ON b.src = a.dst JOIN follows c ON c.src = b.dst
+          WHERE a.src <> b.dst AND b.src <> c.dst AND a.src <> c.dst",
+};
+
+/// An edge that must be absent.
+const NOT_YET_FOLLOWED: Case = Case {
+    name: "not_yet_followed",
+    kind: Kind::Patterns,
+    sql: "SELECT COUNT(*) FROM follows a JOIN follows b ON b.src = a.dst
+          WHERE a.src <> b.dst AND NOT EXISTS (SELECT 1 FROM follows c WHERE c.src = a.src AND c.dst = b.dst)",
+};
+
+/// A cycle of four, without its mirror images.
+const TWO_LIKES_IN_COMMON: Case = Case {
+    name: "two_likes_in_common",
+    kind: Kind::Patterns,
+    sql: "SELECT COUNT(*) FROM likes a JOIN likes b ON b.listener = a.listener AND a.track < b.track
+          JOIN likes c ON c.track = a.track AND a.listener < c.listener
+          JOIN likes d ON d.listener = c.listener AND d.track = b.track",
 };
 
 /// A join on a key.

@@ -9,7 +9,7 @@ use super::codec::Codec;
 use super::coordinator::Coordinator;
 use super::scans::{self, WorkerFiles};
 use super::stages::{self, CountStages};
-use crate::functions::Internal;
+use crate::functions::{DecimalCount, Internal};
 use crate::placement::Placement;
 use crate::session::SharpCqBuilderExt;
 
@@ -56,6 +56,7 @@ impl SharpCqClusterExt for SessionStateBuilder {
 
     fn with_sharpcq_worker(mut self) -> Self {
         self.scalar_functions().get_or_insert_default().extend(Internal::ALL.map(Internal::udf));
+        self.aggregate_functions().get_or_insert_default().push(DecimalCount::udaf());
         self.with_distributed_user_codec(Codec)
     }
 }

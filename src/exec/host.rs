@@ -14,6 +14,8 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::Gauge;
 use sharpcq_core::data::{Context, Error, Host};
 
+use crate::functions::count_overflow;
+
 /// An expression that the engine leaves to DataFusion.
 #[derive(Clone, Debug)]
 pub struct HostExpr {
@@ -66,6 +68,7 @@ pub fn to_datafusion(error: Error) -> DataFusionError {
         Error::Cancelled => exec_datafusion_err!("the count was cancelled"),
         Error::TooLarge => resources_datafusion_err!("a relation has more rows or values than 32-bit codes can number"),
         Error::OverBudget => internal_datafusion_err!("a budget was exceeded outside the step that set it"),
+        Error::Saturated => count_overflow(),
         Error::Host(error) => match error.downcast::<ArrowError>() {
             Ok(error) => (*error).into(),
             Err(error) => error.downcast().map_or_else(DataFusionError::External, |error| *error),

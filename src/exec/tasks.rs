@@ -7,12 +7,12 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
 use itertools::izip;
 use sharpcq_core::count::{Analysis, Input, Report, analyze, count};
-use sharpcq_core::data::{Buffer, Context, Count, Extreme, Result, SharedSink, Total};
+use sharpcq_core::data::{Buffer, Context, Count, Error, Extreme, Result, SharedSink, Total, WideCount};
 use sharpcq_core::query::{AtomId, ExprId, Measure, Role, VarId};
 
 use super::encode::Database;
 use super::job::Job;
-use super::output::{Aggregate, Measured, Merger, Output, weights};
+use super::output::{Aggregate, Leaders, Measured, Merger, Output, weights};
 use crate::plan::Task;
 
 pub struct Runner<'a> {
@@ -42,12 +42,25 @@ impl<'a> Runner<'a> {
     pub fn count(&self, outlet: &Outlet) -> Result<Report> {
         let output = self.output();
         match output.measured().map(|measured| (measured.measure, measured.data_type)) {
-            None | Some((Measure::Count, _)) => self.count_as::<Count>(&output, outlet),
+            None if output.is_wide() && self.may_saturate() => self.count_as::<WideCount>(&output, outlet),
+            None | Some((Measure::Count, _)) => match self.count_as::<Count>(&output, outlet) {
+                Err(Error::Saturated) => self.count_as::<WideCount>(&output, outlet),
+                outcome => outcome,
+            },
             Some((Measure::Sum(_), DataType::Float64)) => self.count_as::<Total<f64>>(&output, outlet),
             Some((Measure::Sum(_), DataType::Decimal128(..))) => self.count_as::<Total<i128>>(&output, outlet),
             Some((Measure::Sum(_), _)) => self.count_as::<Total<i64>>(&output, outlet),
             Some((Measure::Min(_) | Measure::Max(_), _)) => self.count_as::<Extreme>(&output, outlet),
         }
+    }
+
+    /// Whether the product of the tables has 2⁶⁴ rows.
+    fn may_saturate(&self) -> bool {
+        let query = &self.task.query;
+        let tables = query.atoms.iter().zip(self.database.relations(query));
+        let mut rows =
+            tables.map(|(atom, rows)| self.database.condensed(query, atom).map_or(rows.len as u64, |_| u64::MAX));
+        rows.try_fold(1, u64::checked_mul).is_none_or(|all| all == u64::MAX)
     }
 
     pub fn output(&self) -> Output<'a> {
@@ -75,7 +88,12 @@ impl<'a> Runner<'a> {
                 weights::<Count>(cx, Measured { measure: Measure::Count, dictionary, data_type: &DataType::UInt64 })?;
             all.push((var, Arc::new(Buffer::collect(cx, counts.iter().map(|count| W::of(count.0 as usize)))?)));
         }
-        let run = |sink: &SharedSink<W>| self.with_input((all, of_rows), |input| count(cx, input, sink));
+        let run = |sink: &SharedSink<W>| {
+            self.with_input((all, of_rows), |input| match self.job.spec.best.and_then(Leaders::new) {
+                Some(leaders) => count(cx, input, &|chunk| leaders.pass(cx, chunk, sink)),
+                None => count(cx, input, sink),
+            })
+        };
         let (send, batch_size, used) = match *outlet {
             Outlet::Merge(merger) => return merger.gather(output, run),
             Outlet::Stream { send, batch_size, used } => (send, batch_size, used),

@@ -6,6 +6,7 @@ mod first_choice;
 mod json;
 mod picture;
 mod row;
+mod terms;
 mod text;
 
 pub use row::{Row, SCHEMA, Verdict, to_batch};

@@ -7,11 +7,14 @@ use sharpcq_core::query::{Atom, BagId, End, Query, Role};
 
 use super::first_choice::FirstChoice;
 use super::picture::{Picture, braced};
-use crate::plan::{CountPlan, Spec};
+use super::terms;
+use crate::plan::{Best, CountPlan, Spec};
 
 /// Describes each task: what ran if there is a report of it, and otherwise the first choice.
 pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
     let mut lines: Vec<String> = spec.notes.iter().map(|note| format!("note: {note}")).collect();
+    let end = |best: Best| if best.are_greatest { "greatest" } else { "least" };
+    lines.extend(spec.best.map(|best| format!("note: keeps the groups with the {} {} counts", best.groups, end(best))));
     for (position, (task, report)) in spec.plan.tasks.iter().zip(reports).enumerate() {
         let query = &task.query;
         let FirstChoice { decomposition, promoted, degree, cut_short } = match report.clone() {
@@ -40,10 +43,15 @@ pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
             "  frontiers: {}",
             list(picture.frontiers().into_iter().map(|f| braced(query, f)).collect())
         ));
+        if let Some(sum) = report.as_ref().and_then(|report| report.sum.as_ref()) {
+            lines.extend(terms::counted(query, sum));
+            continue;
+        }
         let strategy = if promoted.is_empty() { "structural" } else { "hybrid" };
         lines.push(format!("  decomposition: {strategy}, width {}", picture.width()));
         draw(&picture, report.as_ref(), decomposition.root(), ("    ", "    "), &mut lines);
         lines.extend(comparisons(&spec.plan, &picture));
+        lines.extend(report.is_none().then(|| terms::foreseen(query)).into_iter().flatten());
         let remarks = [
             (task.core_cut_short, "the search for the core reached its budget: more atoms may be redundant"),
             (!task.stand_ins.is_empty(), "not run if the values aggregated above turn out to have no NULL"),

@@ -15,6 +15,7 @@ mod shared_scans;
 mod sizes;
 mod table;
 mod unoptimized;
+mod wide;
 
 pub use explain_function::ExplainFunction;
 pub use query_planner::SharpPlanner;

@@ -13,6 +13,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::explain::ExplainExec;
 
 use super::unoptimized::{Unoptimized, unseal};
+use super::wide::widen;
 use crate::config::{Settings, Strategy};
 use crate::exec::SharpCountExec;
 use crate::identity::{is_same_plan, reads_work_table};
@@ -81,8 +82,11 @@ impl Rewriter {
     pub fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let mut limited = Limited::default();
         let replaced = plan.transform_down_with_subqueries(|plan| {
+            let Transformed { data: plan, transformed, .. } = widen(plan)?;
             let top = limited.enter(&plan);
-            let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
+            let LogicalPlan::Aggregate(aggregate) = &plan else {
+                return Ok(Transformed::new_transformed(plan, transformed));
+            };
             match is_candidate(aggregate).then(|| self.recognize(aggregate, top.as_ref(), Floats::Bits)) {
                 Some(Ok(recognized)) => Ok(Transformed::yes((self.replace)(self.clone(), aggregate, recognized)?)),
                 Some(Err(declined)) => {

@@ -80,8 +80,8 @@ impl CountTable {
     /// `count` with the parts of width 1 done beforehand by stock operators, which a cluster can shuffle.
     async fn without_linear_parts(&self, count: SharpCountExec, session: &dyn Session) -> Result<SharpCountExec> {
         let large: Vec<_> = count.children().iter().map(|input| is_large(input, session.config())).collect();
-        // Stock operators would find the flags of an outer join pair by pair.
-        if !large.contains(&true) || self.recognized.plan.flags().next().is_some() {
+        // Stock operators would find the flags of an outer join pair by pair, and a message holds 64 bits.
+        if !large.contains(&true) || self.recognized.plan.flags().next().is_some() || self.recognized.is_wide() {
             return Ok(count);
         }
         let (spec, sources) = split_off_linear(&self.recognized, &self.sources()?, &count.job.spec, &large)?;

@@ -15,9 +15,10 @@ use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet};
 use itertools::Itertools;
 use sharpcq_core::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
+use super::absent::MAX_ABSENT;
 use super::alternatives::Bodies;
 use super::declined::{Declined, Result, decline};
-use super::expr::{is_never_true, name};
+use super::expr::{is_always_true, is_never_true, name};
 use super::finish::{Finish, Grouping, Merge};
 use super::joins::{Body, Flattener};
 use super::picks::{is_pick, read_picks};
@@ -113,6 +114,9 @@ impl Planner<'_> {
         let (sets, mut finish) = self.groups()?;
         let split = matches!(finish.grouping, Grouping::Computed { .. });
         let first = self.aggregate.schema.fields().len() - self.aggregate.aggr_expr.len();
+        if self.bodies.iter().any(|body| !body.absent.is_empty()) {
+            return self.without_absent(&sets, finish).map(|finish| (finish, false));
+        }
         let (mut stand_ins, mut streams) = (vec![vec![]; sets.len()], false);
         let (mut picks, mut has_picked) = (self.read_picks()?.into_iter(), false);
         for (expr, field) in self.aggregate.aggr_expr.iter().zip(&self.aggregate.schema.fields()[first..]) {
@@ -142,6 +146,48 @@ impl Planner<'_> {
         let is_plain = !split && !streams && finish.merges.iter().all(Merge::is_plain);
         finish.is_aligned = is_plain && self.bodies.len() == 1 && !has_sets;
         Ok((finish, split || streams))
+    }
+
+    /// Makes the tasks of counts over a body with absent rows.
+    fn without_absent(&mut self, sets: &[Keys], mut finish: Finish) -> Result<Finish> {
+        let (calls, refuse) = (&self.aggregate.aggr_expr, || decline("only counts can be taken without absent rows"));
+        let ([body], [keys @ Keys { id: None, .. }], Grouping::Plain(_)) = (self.bodies, sets, &finish.grouping) else {
+            return refuse();
+        };
+        if calls.is_empty() || calls.iter().any(is_pick) || body.absent.len() > MAX_ABSENT {
+            return refuse();
+        }
+        let (mut counts, fields) = (vec![], self.aggregate.schema.fields());
+        for (call, field) in calls.iter().zip(&fields[fields.len() - calls.len()..]) {
+            let Reading { request, count, merge, .. } = self.read(call, field.data_type(), false)?.remove(0);
+            if !matches!(merge, Merge::Count { filter: None, .. }) || !request.streamed.is_empty() {
+                return refuse();
+            }
+            counts.push((name(&self.in_branches(call)?[0]), request, count));
+            finish.merges.push(merge);
+        }
+        if !keys.columns.is_empty() {
+            let is_of_rows = |own: &Request| own.weighted && own.required.iter().all(is_always_true);
+            if !counts.iter().any(|own| is_of_rows(&own.1)) {
+                let count = self.columns.add("count", self.flattener.count_type(true));
+                counts.push(("the groups".into(), Request { weighted: true, ..Request::default() }, count));
+            }
+            finish.rows = counts.iter().find(|own| is_of_rows(&own.1)).map(|own| self.columns.get(own.2));
+        }
+        for ((label, request, count), present) in counts.iter().cartesian_product((0..body.absent.len()).powerset()) {
+            let (sign, word) =
+                if present.len().is_multiple_of(2) { (Sign::Plus, "plus") } else { (Sign::Minus, "less") };
+            let tables = body.with_present(present.clone()).leaves.split_off(body.leaves.len());
+            let tables = tables.into_iter().map(|leaf| &self.flattener.leaves[leaf].alias).join(" and ");
+            let label = if present.is_empty() { label.clone() } else { format!("{label}, {word} those with {tables}") };
+            self.add_task(
+                keys,
+                &[(0, &Request { present, ..request.clone() })],
+                &[(*count, Slot::Count { sign })],
+                label,
+            )?;
+        }
+        Ok(finish)
     }
 
     fn read_picks(&mut self) -> Result<Vec<Reading>> {
@@ -329,9 +375,16 @@ impl Planner<'_> {
 
         let mut builder = QueryBuilder::new(self.flattener, self.sources);
         let (mut outputs, mut shared, mut weighted) = (vec![], Vec::<VarId>::new(), vec![]);
-        let (mut measure, mut complete, mut required) = (Measure::Count, true, vec![]);
+        let (mut measure, mut complete, mut required, mut tested) = (Measure::Count, true, vec![], vec![]);
         for (&(branch, request), counted) in parts.iter().zip(&counted) {
-            builder.join(&self.bodies[branch])?;
+            let body = &self.bodies[branch];
+            if request.present.is_empty() {
+                builder.join(body)?;
+            } else {
+                builder.join(&body.with_present(request.present.clone()))?;
+                let keys = request.present.iter().flat_map(|&absent| &body.absent[absent].keys);
+                tested.extend(keys.map(|key| builder.var(key, Role::Existential)));
+            }
             request.required.iter().try_for_each(|condition| builder.require(condition))?;
             complete &= !builder.restricted;
             required.append(&mut builder.required);
@@ -353,6 +406,9 @@ impl Planner<'_> {
         }
         complete &= !builder.simplify_outer_joins()?;
         let (written, vars) = builder.finish(&weighted, measure)?;
+        if tested.iter().any(|&var| written.variables[vars[var]].role == Role::Existential) {
+            return decline("an absent row is asked of values that are not counted");
+        }
 
         let mut slots = vec![Slot::Null; self.columns.fields.len()];
         outputs.into_iter().for_each(|(column, var)| slots[column] = Slot::Var(vars[var]));

@@ -57,10 +57,10 @@ impl Flattener {
         Ok(Some((optional, leaf)))
     }
 
-    /// Whether some outer join is left that padding cannot express.
+    /// Whether some outer or anti join is left that padding cannot express.
     pub fn has_deferred(&self) -> bool {
         let filters = self.leaves.iter().filter_map(|leaf| leaf.outer.as_ref()?.filter.as_ref());
-        filters.into_iter().any(|filter| filter.flagged.is_none())
+        self.has_absences || filters.into_iter().any(|filter| filter.flagged.is_none())
     }
 
     /// `outer` with its flag, if it reads one leaf of the kept side, and compares that by inequalities alone.

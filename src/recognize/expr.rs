@@ -166,3 +166,8 @@ fn is_not_true(condition: &Expr, nulls: &dyn Fn(&Column) -> bool) -> bool {
 pub fn with_one_zero(expr: Expr, data_type: &DataType) -> Result<Expr> {
     Ok(if data_type.is_floating() { expr + lit(ScalarValue::new_zero(data_type)?) } else { expr })
 }
+
+/// Whether `condition` only asks that a constant is not NULL, as `COUNT(*)` does.
+pub fn is_always_true(condition: &Expr) -> bool {
+    matches!(condition, Expr::IsNotNull(value) if matches!(&**value, Expr::Literal(value, _) if !value.is_null()))
+}

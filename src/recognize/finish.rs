@@ -20,6 +20,8 @@ pub struct Finish {
     pub(super) conditions: Vec<Expr>,
     pub(super) grouping: Grouping,
     pub(super) merges: Vec<Merge>,
+    /// The column that adds up to the rows of a group, if tasks give groups that have none.
+    pub(super) rows: Option<Expr>,
     /// Whether each aggregate function comes from one task, which groups by the keys alone. A group then needs only one
     /// row, unless counted variables are split.
     pub is_aligned: bool,
@@ -72,7 +74,20 @@ impl Merge {
 
 impl Finish {
     pub(super) fn new(schema: DFSchemaRef) -> Self {
-        Self { schema, conditions: vec![], grouping: Grouping::Plain(vec![]), merges: vec![], is_aligned: false }
+        Self {
+            schema,
+            conditions: vec![],
+            grouping: Grouping::Plain(vec![]),
+            merges: vec![],
+            rows: None,
+            is_aligned: false,
+        }
+    }
+
+    /// Whether `column` of the aggregate is its only function, and a count that one task gives.
+    pub fn is_the_count(&self, column: &Column) -> bool {
+        let is_last = self.schema.maybe_index_of_column(column).is_some_and(|at| at + 1 == self.schema.fields().len());
+        self.is_aligned && is_last && matches!(self.merges[..], [Merge::Count { .. }])
     }
 
     /// Whether some aggregate takes its values in an order.
@@ -124,10 +139,14 @@ impl Finish {
                 None,
             )
         };
-        let results = self.merges.iter().map(|merge| match merge {
+        let fields = &self.schema.fields()[self.schema.fields().len() - self.merges.len()..];
+        let results = self.merges.iter().zip(fields).map(|(merge, field)| match merge {
             Merge::Stock(function) => call(function.clone()),
             Merge::FloatBits(function) => Internal::BitsFloat.call(call(function.clone())),
             Merge::Count { weight, filter } if portable => coalesce(vec![call(total(weight, filter)), lit(0)]),
+            Merge::Count { weight, filter } if field.data_type().is_decimal() => {
+                Internal::CheckedWideCount.call(call(total(weight, filter)))
+            }
             Merge::Count { weight, filter } => Internal::CheckedCount.call(call(total(weight, filter))),
             Merge::Average { sum, weight, filter, floating } => {
                 let divisor = cast(
@@ -139,8 +158,13 @@ impl Finish {
             }
         });
         let results: Vec<Expr> = results.collect();
+        let size = self.rows.as_ref().map(|weight| call(total(weight, &None)));
         if !is_merged {
             rows = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(rows), keys, calls)?);
+        }
+        if let Some(size) = size {
+            let zero = lit(ScalarValue::new_zero(&size.get_type(rows.schema())?)?);
+            rows = LogicalPlan::Filter(Filter::try_new(size.gt(zero), Arc::new(rows))?);
         }
 
         let groups =

@@ -16,6 +16,7 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, ExprSchemable, Join, JoinType, LogicalPlan};
 use itertools::Itertools;
 
+use super::absent::Absent;
 use super::declined::{Result, decline};
 use super::differences::separate;
 use super::expr::{is_movable, with_one_zero};
@@ -54,7 +55,7 @@ pub enum Unpaddable {
     /// DataFusion evaluates it.
     #[default]
     Derived,
-    /// It stays, in the hope that no task needs its padding.
+    /// It stays, in the hope that no task needs its padding, or that an anti join can be subtracted.
     Deferred,
 }
 
@@ -76,6 +77,7 @@ pub struct Body {
     pub tested: Vec<usize>,
     /// Conditions under which a row is counted by another body.
     pub excluded: Vec<Expr>,
+    pub absent: Vec<Absent>,
 }
 
 impl Body {
@@ -88,6 +90,7 @@ impl Body {
         self.late.extend(other.late);
         self.columns.extend(other.columns);
         self.tested.extend(other.tested);
+        self.absent.extend(other.absent);
     }
 
     /// The same answers, with no row counted.
@@ -120,6 +123,8 @@ pub struct Flattener {
     /// Whether an expression that may fail has been let into a leaf.
     pub has_risked: Cell<bool>,
     pub padding: Unpaddable,
+    /// Whether an anti join has been left to be subtracted.
+    pub has_absences: bool,
     depth: usize,
 }
 

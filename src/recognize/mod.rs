@@ -11,6 +11,7 @@
 //! queries' rows share one schema, and `finish` describes the small stock aggregation that merges them into the result.
 //! `rival` describes the stock plan, which may yet turn out to be the faster one.
 
+mod absent;
 mod aggregates;
 mod alternatives;
 mod compared;

@@ -9,7 +9,7 @@
 //! row of NULLs for each unmatched key, after which an inner join gives the same rows. An anti join is an outer join
 //! followed by a test for that padding.
 //!
-//! `compared` does the same for inequalities. Any other condition is left to DataFusion, but over the distinct values
+//! `compared` does the same for inequalities, and `absent` subtracts an anti join on several leaves. Any other condition is left to DataFusion, but over the distinct values
 //! that it reads from the kept side. The result is a leaf, joined back on those values.
 
 use std::sync::Arc;
@@ -39,9 +39,15 @@ impl Flattener {
                 self.leaves[root].outer = Some(Outer { anchor, keys, null_equal, filter: None });
                 (optional, root)
             }
-            None => match self.with_filter(join, (kept, other), &body, keys)? {
+            None => match self.with_filter(join, (kept, other), &body, keys.clone())? {
                 Some(optional) => optional,
-                None => return self.over_distinct_values(join, kept, body),
+                None => {
+                    let Some(absent) = self.absent(join, other, keys)? else {
+                        return self.over_distinct_values(join, kept, body);
+                    };
+                    body.absent.push(absent);
+                    return Ok(Some(body));
+                }
             },
         };
 
@@ -145,6 +151,7 @@ impl Flattener {
         let outers = || body.leaves.iter().filter_map(|&leaf| self.leaves[leaf].outer.as_ref());
         let sound = body.conditions.is_empty()
             && body.late.is_empty()
+            && body.absent.is_empty()
             && (!keeps_rows || (body.identity.is_empty() && body.columns.iter().all(is_strict)))
             && body.keys.iter().all(|(left, right, null_equal)| is_strict(left) && is_strict(right) && !null_equal)
             && outers().all(|outer| outer.filter.is_none())

@@ -18,8 +18,9 @@ use super::rival::{Describer, Rival};
 use super::sources::{Deferred, Sources};
 use super::top::Top;
 use super::views::{ViewPlan, read_views};
+use crate::functions::DecimalCount;
 use crate::identity::has_operator;
-use crate::plan::{CountPlan, Task};
+use crate::plan::{Best, CountPlan, Slot, Task, WIDE_COUNT_TYPE};
 use crate::usual::Usual;
 
 pub struct Recognized {
@@ -41,6 +42,21 @@ pub struct Recognized {
     pub failures: Failures,
 }
 
+impl Recognized {
+    /// The groups that are read, if the count of the only task tells.
+    pub fn best(&self) -> Option<Best> {
+        let (groups, key, are_greatest) = self.top.as_ref()?.first_key()?;
+        (self.plan.tasks.len() == 1 && self.finish.is_the_count(key)).then_some(Best { groups, are_greatest })
+    }
+
+    /// Whether some count must be exact beyond 64 bits.
+    pub fn is_wide(&self) -> bool {
+        let is_count =
+            |column: usize| self.plan.tasks.iter().any(|task| matches!(task.slots[column], Slot::Count { .. }));
+        self.schema.fields().iter().enumerate().any(|(at, field)| *field.data_type() == WIDE_COUNT_TYPE && is_count(at))
+    }
+}
+
 pub struct Attempt<'a> {
     pub aggregate: &'a Aggregate,
     pub is_stacked: bool,
@@ -59,7 +75,7 @@ pub fn keeps_many_sets(aggregate: &Aggregate) -> bool {
         let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return false };
         let is_nested = |arg: &Expr| arg.get_type(aggregate.input.schema()).is_ok_and(|own| own.is_nested());
         let has_many = || !aggregate.group_expr.is_empty() || call.params.args.iter().any(is_nested);
-        call.params.distinct && call.func.name() == "count" && has_many()
+        call.params.distinct && matches!(call.func.name(), "count" | DecimalCount::NAME) && has_many()
     })
 }
 
@@ -71,7 +87,7 @@ impl Attempt<'_> {
                 "a group key or an aggregate has a volatile function or a subquery: compute it in a table of its own",
             );
         }
-        let bodies = flattener.bodies(self.expanded.unwrap_or(&aggregate.input), self.unions)?;
+        let mut bodies = flattener.bodies(self.expanded.unwrap_or(&aggregate.input), self.unions)?;
         bodies.all.iter().for_each(|body| share_filters(&mut flattener.leaves, body));
         let obstacles = flattener.leaves.iter().filter_map(|leaf| Some((&leaf.alias, leaf.obstacle()?)));
         let mut notes =
@@ -86,6 +102,12 @@ impl Attempt<'_> {
         let views = read_views(self.views, flattener, &mut sources, &mut notes);
         let Tasks { tasks, fields, finish, lists_values } = plan(aggregate, flattener, &bodies, &views, &mut sources)?;
         let plan = sources.plan(tasks);
+        // The stock plan has a join for each absent row too.
+        bodies
+            .all
+            .iter_mut()
+            .chain(&mut bodies.branches)
+            .for_each(|body| *body = body.with_present(0..body.absent.len()));
         let rival = self.rival(Describer { flattener, sources: &mut sources }, &bodies, &plan, lists_values)?;
         let (inputs, exprs) = sources.finish()?;
         Ok(Recognized {

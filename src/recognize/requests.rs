@@ -28,8 +28,8 @@ use super::expr::{as_guarded, as_tuple, guarded, with_one_zero};
 use super::finish::Merge;
 use super::joins::{Failures, Flattener, Floats};
 use super::task::over_values;
-use crate::functions::float_bits;
-use crate::plan::COUNT_TYPE;
+use crate::functions::{DecimalCount, float_bits};
+use crate::plan::{COUNT_TYPE, WIDE_COUNT_TYPE};
 
 /// Built-in aggregates, besides MIN and MAX, whose result does not depend on duplicates.
 const IGNORE_DUPLICATES: &[&str] = &["approx_distinct", "bit_and", "bit_or", "bool_and", "bool_or"];
@@ -48,6 +48,7 @@ impl Function {
     pub fn of(function: &AggregateUDF) -> Self {
         let (own, built_in) = match function.name() {
             "count" => (Self::Count, count_udaf()),
+            DecimalCount::NAME => (Self::Count, DecimalCount::udaf()),
             "sum" => (Self::Sum, sum_udaf()),
             "avg" => (Self::Avg, avg_udaf()),
             "min" => (Self::Min, min_udaf()),
@@ -68,6 +69,8 @@ pub struct Request {
     /// Output columns, and their values, by which the groups are split further.
     pub streamed: Vec<(usize, Expr)>,
     pub measure: Option<(Measure, Expr)>,
+    /// The rows that the branch wants absent, and that this term wants present.
+    pub present: Vec<usize>,
 }
 
 /// The columns of the rows that all tasks give.
@@ -107,6 +110,13 @@ pub struct Reading {
     pub additive: bool,
 }
 
+impl Flattener {
+    /// Other databases have no wider decimals.
+    pub fn count_type(&self, is_wide: bool) -> DataType {
+        if is_wide && self.floats == Floats::Bits { WIDE_COUNT_TYPE } else { COUNT_TYPE }
+    }
+}
+
 /// Reads `call`, whose arguments are over the leaves. With `split`, the rows of one group come in several parts, which
 /// may share values.
 pub fn read(
@@ -118,7 +128,8 @@ pub fn read(
 ) -> Result<Reading> {
     let (function, params) = (Function::of(&call.func), &call.params);
     let mut request = Request::default();
-    let count = columns.add("count", COUNT_TYPE);
+    let is_wide = function == Function::Count && (result.is_decimal() || flattener.has_absences);
+    let count = columns.add("count", flattener.count_type(is_wide));
     let own_row = columns.get(count).is_not_null();
     let mut filter = None;
     match params.filter.as_deref() {

@@ -21,7 +21,7 @@ use sharpcq_core::query::{
 };
 
 use super::declined::{Result, decline};
-use super::expr::{as_guarded, guarded, name, reads_a_table, rejects_nulls};
+use super::expr::{as_guarded, guarded, is_always_true, name, reads_a_table, rejects_nulls};
 use super::inequality::Inequality;
 use super::joins::{Body, Flattener, Floats, MAX_ATOMS};
 use super::leaf::{Outer, position};
@@ -146,7 +146,7 @@ impl<'a> QueryBuilder<'a> {
         self.conditions.push(condition.clone());
         for conjunct in split_conjunction(condition) {
             match conjunct {
-                Expr::IsNotNull(value) if matches!(&**value, Expr::Literal(value, _) if !value.is_null()) => {}
+                _ if is_always_true(conjunct) => {}
                 Expr::IsNotNull(value) if flattener.is_value(value) => self.exclude_null(value),
                 _ if flattener.is_value(conjunct) => self.exclude_null(&guarded(conjunct.clone(), lit(true))),
                 Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right })

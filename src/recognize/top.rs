@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, LogicalPlanBuilder, SkipType, Sort, SortExpr};
 
 use super::expr::{inline, is_movable};
@@ -18,6 +18,12 @@ pub struct Top {
 impl Top {
     pub fn takes_any_rows(&self) -> bool {
         self.order.is_empty()
+    }
+
+    /// The number of rows, the column that orders them first, and whether its greatest values lead.
+    pub fn first_key(&self) -> Option<(usize, &Column, bool)> {
+        let key = self.order.first()?;
+        Some((self.rows, key.expr.try_as_col()?, !key.asc))
     }
 
     pub fn of(&self, plan: LogicalPlan) -> Result<LogicalPlan> {

@@ -52,7 +52,7 @@ fn read(
     if stored.leaves.len() != 1 || stored.columns.len() != body.columns.len() {
         return decline("the table must have one column for each column of the query");
     }
-    let is_inner = body.leaves.iter().all(|&leaf| flattener.leaves[leaf].outer.is_none());
+    let is_inner = body.absent.is_empty() && body.leaves.iter().all(|&leaf| flattener.leaves[leaf].outer.is_none());
     if !is_inner || !body.late.is_empty() || !body.columns.iter().all(|column| flattener.is_value(column)) {
         return decline("its query must be an inner join that selects columns");
     }

@@ -16,14 +16,11 @@ use sharpcq_core::decompose::{Step, structural};
 use sharpcq_core::query::{Condition, Hypergraph, Measure, Query, Role, TableId, VarId, VarSet};
 
 use super::build::{column, join, test};
-use crate::plan::{Sign, Slot, Spec};
+use crate::functions::{DecimalCount, Internal};
+use crate::plan::{Sign, Slot, Spec, WIDE_COUNT_TYPE};
 use crate::recognize::{Recognized, with_one_zero};
 
 pub const WEIGHT: &str = "weight";
-pub const WEIGHT_TYPE: DataType = DataType::Decimal128(38, 0);
-/// Weights are capped at one more than a count may be. The product of two then fits their type, a capped weight that
-/// joins nothing does no harm, and one that reaches the result is an overflow.
-const CAP: i128 = 1 << 63;
 
 pub fn var_name(var: VarId) -> String {
     format!("v{}", var.0)
@@ -46,6 +43,7 @@ pub struct Lowering<'a> {
     pub tables: BTreeMap<TableId, LogicalPlan>,
     namer: &'a mut Namer<'a>,
     names: usize,
+    is_wide: bool,
 }
 
 impl<'a> Lowering<'a> {
@@ -55,7 +53,15 @@ impl<'a> Lowering<'a> {
         sources: &[LogicalPlan],
         namer: &'a mut Namer<'a>,
     ) -> Result<Self> {
-        let mut lowering = Self { recognized, spec, sources: vec![], tables: BTreeMap::new(), namer, names: 0 };
+        let mut lowering = Self {
+            recognized,
+            spec,
+            sources: vec![],
+            tables: BTreeMap::new(),
+            namer,
+            names: 0,
+            is_wide: recognized.is_wide(),
+        };
         for source in sources {
             // Joins take the two zeros of floats to be equal, but the shuffles and the pruning before them do not.
             let columns = source.schema().iter().map(|(table, field)| match Expr::from((table, field)) {
@@ -72,6 +78,17 @@ impl<'a> Lowering<'a> {
             lowering.sources.push(source);
         }
         Ok(lowering)
+    }
+
+    pub fn weight(&self, answers: i128) -> Expr {
+        let data_type = if self.is_wide { DataType::Decimal256(76, 0) } else { DataType::Decimal128(38, 0) };
+        cast(i64::try_from(answers).map_or_else(|_| lit(answers.to_string()), lit), data_type)
+    }
+
+    /// Weights are capped at one more than a count may be. The product of two then fits their type, a capped weight that
+    /// joins nothing does no harm, and one that reaches the result is an overflow.
+    fn capped(&self, weight: Expr) -> Expr {
+        least(vec![weight, self.weight(if self.is_wide { DecimalCount::LIMIT } else { 1 << 63 })])
     }
 
     pub fn name(&mut self, kind: &str, plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -108,7 +125,7 @@ impl<'a> Lowering<'a> {
     fn task(&mut self, position: usize) -> Result<LogicalPlan> {
         let (task, (graph, root)) = (&self.spec.plan.tasks[position], self.schedule(position));
         let Lowered { plan, weighted, vars } = self.step(&task.query, &graph, &root)?;
-        let weight = if weighted || vars.is_empty() { column(&plan, WEIGHT) } else { cast(lit(1), WEIGHT_TYPE) };
+        let weight = if weighted || vars.is_empty() { column(&plan, WEIGHT) } else { self.weight(1) };
         let value = |var| column(&plan, &var_name(var));
         let measure = match task.query.measure {
             Measure::Count => None,
@@ -116,7 +133,12 @@ impl<'a> Lowering<'a> {
             Measure::Max(var) => Some(max(value(var))),
             Measure::Sum(var) => {
                 let own = value(var).get_type(plan.schema())?;
-                Some(sum(value(var) * if own.is_decimal() { weight.clone() } else { cast(weight.clone(), own) }))
+                Some(sum(value(var)
+                    * if own.is_decimal() {
+                        weight.clone().cast_to(&DataType::Decimal128(38, 0), plan.schema())?
+                    } else {
+                        cast(weight.clone(), own)
+                    }))
             }
         };
         let groups = task.query.with_role(Role::Group).iter().map(value).collect_vec();
@@ -135,8 +157,13 @@ impl<'a> Lowering<'a> {
             let value = match *slot {
                 Slot::Null => lit(ScalarValue::Null),
                 Slot::Var(var) => column(&plan, &var_name(var)),
-                Slot::Count { sign: Sign::Plus } => weight.clone(),
-                Slot::Count { sign: Sign::Minus } => -weight.clone(),
+                Slot::Count { sign } => {
+                    // Two terms that have been capped must not cancel.
+                    let is_wide = *field.data_type() == WIDE_COUNT_TYPE;
+                    let count = if is_wide { Internal::CheckedWideCount.call(weight.clone()) } else { weight.clone() };
+                    let count = if self.is_wide && !is_wide { least(vec![count, self.weight(1 << 63)]) } else { count };
+                    if sign == Sign::Minus { -count } else { count }
+                }
                 Slot::Value => column(&plan, "measure"),
                 Slot::GroupingId(id) => lit(id),
             };
@@ -186,7 +213,7 @@ impl<'a> Lowering<'a> {
         let null_equal = shared.iter().any(|var| !query.variables[var].not_null);
         let is_filter = !right.weighted && !shared.is_empty() && shared == right.vars;
         let weights = [&left, &right].into_iter().filter(|side| side.weighted || vars.is_empty());
-        let weight = weights.map(|side| column(&side.plan, WEIGHT)).reduce(|a, b| capped(a * b));
+        let weight = weights.map(|side| column(&side.plan, WEIGHT)).reduce(|a, b| self.capped(a * b));
         let values = vars
             .iter()
             .map(|var| column(if left.vars.contains(var) { &left.plan } else { &right.plan }, &var_name(var)));
@@ -203,13 +230,13 @@ impl<'a> Lowering<'a> {
             let plan = LogicalPlanBuilder::from(input.plan).aggregate(keys, Vec::<Expr>::new())?.build()?;
             return Ok(Lowered { plan: self.name("exists", plan)?, vars, weighted: false });
         }
-        let weight = if input.weighted { column(&input.plan, WEIGHT) } else { cast(lit(1), WEIGHT_TYPE) };
+        let weight = if input.weighted { column(&input.plan, WEIGHT) } else { self.weight(1) };
         let total = if existential { max(weight) } else { sum(weight) }.alias("total");
         let totals =
             self.name("sum", LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(input.plan), keys, vec![total])?))?;
         let total = column(&totals, "total");
         let columns =
-            vars.iter().map(|var| column(&totals, &var_name(var))).chain([capped(total.clone()).alias(WEIGHT)]);
+            vars.iter().map(|var| column(&totals, &var_name(var))).chain([self.capped(total.clone()).alias(WEIGHT)]);
         let mut plan = LogicalPlanBuilder::from(totals.clone());
         if vars.is_empty() {
             plan = plan.filter(total.is_not_null())?;
@@ -230,8 +257,4 @@ impl<'a> Lowering<'a> {
         };
         expr.0.clone().transform_up(substitute).data()
     }
-}
-
-fn capped(weight: Expr) -> Expr {
-    least(vec![weight, cast(lit(CAP.to_string()), WEIGHT_TYPE)])
 }

@@ -2,12 +2,12 @@
 
 use datafusion::common::Result;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, cast, lit, when};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, lit, when};
 use itertools::Itertools;
 use sharpcq_core::query::{Atom, ColumnId, Query, TableId, VarSet};
 
 use super::build::{column, join, same, test};
-use super::steps::{Lowered, Lowering, WEIGHT, WEIGHT_TYPE, var_name};
+use super::steps::{Lowered, Lowering, WEIGHT, var_name};
 use crate::plan::Fill;
 
 fn numbered(plan: &LogicalPlan, ColumnId(number): ColumnId) -> Expr {
@@ -97,7 +97,7 @@ impl Lowering<'_> {
             }
         }
         let columns = vars.iter().filter_map(|var| Some(first(var)?.alias(var_name(var))));
-        let one = (weighted || vars.is_empty()).then(|| cast(lit(1), WEIGHT_TYPE).alias(WEIGHT));
+        let one = (weighted || vars.is_empty()).then(|| self.weight(1).alias(WEIGHT));
         let columns = columns.chain(one).collect_vec();
         let mut plan = LogicalPlanBuilder::from(table.clone());
         if let Some(condition) = conjunction(conditions) {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::evaluate::Evaluation;
 use super::normalize::normalize;
+use super::pattern::{Expansion, Sum, keep_few_witnesses};
 use super::reduce::Effort;
 use super::{degree, reduce};
 use crate::data::{Buffer, Context, Factor, Relation, Result, SharedSink, Unary, Weight, Weights};
@@ -47,6 +48,8 @@ pub struct Report {
     /// Whether witness sets multiplied beyond the estimate, and a structural plan finished the count.
     pub changed_plan: bool,
     pub bags: Vec<(BagId, BagReport)>,
+    /// If there is one, it was counted in place of the decomposition.
+    pub sum: Option<Sum>,
 }
 
 /// A query with its data.
@@ -71,6 +74,13 @@ pub fn count<W: Weight>(cx: &Context, input: &Input<W>, sink: &SharedSink<W>) ->
     let solver = Solver { env, options: input.options, progress: input.progress };
     let mut problem = input.problem(cx)?;
     let (graph, weighed) = (problem.hypergraph(), problem.counted & input.query.hypergraph().existential());
+    keep_few_witnesses(cx, &mut problem)?;
+    if let Some(sum) = solver.by_terms(&problem, sink)? {
+        let (Structural { mut decomposition, cut_short, .. }, determined) = solver.sketch(&problem)?;
+        decomposition.keep_atoms(input.tables.len());
+        let (promoted, sum) = (determined | weighed, Some(sum));
+        return Ok(Report { decomposition, promoted, degree: 1, cut_short, changed_plan: false, bags: vec![], sum });
+    }
     let (rewrites, folds) = solver.eliminate_comparisons(&mut problem)?;
     let rest = solver.stream(problem, sink)?;
     let later = rest.bags.iter().map(|&(BagId(bag), report)| (BagId(bag + folds.len()), report));
@@ -127,6 +137,36 @@ struct Baseline {
 }
 
 impl Solver<'_> {
+    /// Counts `problem` as a sum of terms, if it has one that is cheaper. A forced hybrid plan takes any.
+    fn by_terms<W: Weight>(&self, problem: &Problem<W>, sink: &SharedSink<W>) -> Result<Option<Sum>> {
+        let estimate = |own: &Problem<W>| self.sketch(own).map(|(plan, _)| (plan.root.cost(), plan.root.rows));
+        let estimate = (self.options.kind != PlanKind::Hybrid).then_some(&estimate as _);
+        let Some(expansion) = Expansion::of(self.env.cx, problem, estimate)? else { return Ok(None) };
+        let count = |mut term: Problem<W>, overall: &(dyn Fn(f64) -> f64 + Sync), sink: &SharedSink<W>| {
+            let solver = Solver { progress: &|share| (self.progress)(overall(share)), ..*self };
+            solver.eliminate_comparisons(&mut term)?;
+            solver.stream(term, sink).map(drop)
+        };
+        expansion.evaluate(self.env.cx, count, (problem.group, sink)).map(Some)
+    }
+
+    /// A structural plan for `problem` as it stands, and the variables of degree 1 that it promotes.
+    fn sketch<W: Weight>(&self, problem: &Problem<W>) -> Result<(Structural, VarSet)> {
+        let promoted = self.determined(problem, self.options.kind)?;
+        let (graph, statistics) = (problem.hypergraph().promote(promoted), statistics(self.env.cx, &problem.factors)?);
+        Ok((decompose::structural(&graph, &statistics, self.options.limits), promoted))
+    }
+
+    fn determined<W: Weight>(&self, problem: &Problem<W>, kind: PlanKind) -> Result<VarSet> {
+        let cx = self.env.cx;
+        let fixes = |atom: AtomId, key, var| degree::fixes(cx, &problem.factors[atom].to_rows(cx)?.relation, key, var);
+        if kind == PlanKind::Structural {
+            Ok(VarSet::EMPTY)
+        } else {
+            decompose::determined(&problem.hypergraph(), fixes)
+        }
+    }
+
     /// Rewrites `problem` without the comparisons that sorting eliminates. Says how, and what was measured of each fold.
     pub fn eliminate_comparisons<W: Weight>(&self, problem: &mut Problem<W>) -> Result<(Rewrites, Vec<BagReport>)> {
         let inequalities: Vec<_> = problem.conditions.iter().map(|condition| condition.inequality()).collect();
@@ -164,7 +204,8 @@ impl Solver<'_> {
             let mut evaluation = Evaluation::new(self.env, &problem, self.progress);
             evaluation.stream(&plan.root, &order, sink)?;
             let (Structural { decomposition, cut_short, .. }, bags) = (plan, evaluation.reports);
-            return Ok(Report { decomposition, promoted: determined, degree: 1, cut_short, changed_plan: false, bags });
+            let (promoted, changed_plan) = (determined, false);
+            return Ok(Report { decomposition, promoted, degree: 1, cut_short, changed_plan, bags, sum: None });
         };
 
         let Structural { decomposition, cut_short, .. } = plan;
@@ -189,7 +230,7 @@ impl Solver<'_> {
         let bytes = evaluation.reports.iter().map(|(_, report)| report.bytes).sum();
         bags.iter_mut().filter(|(bag, _)| *bag == decomposition.root()).for_each(|(_, report)| report.rows = 0);
         bags.push((decomposition.root(), BagReport { rows, time: start.elapsed(), bytes }));
-        Ok(Report { decomposition, promoted: promoted | determined, degree, cut_short, changed_plan, bags })
+        Ok(Report { decomposition, promoted: promoted | determined, degree, cut_short, changed_plan, bags, sum: None })
     }
 
     /// Eliminates all but the group variables of a part of a problem, structurally.
@@ -213,13 +254,8 @@ impl Solver<'_> {
         if let Some(plan) = decompose::linear(&graph, &guess).filter(|_| !forced) {
             return Ok(Baseline { plan, determined: VarSet::EMPTY, statistics: None });
         }
-        let determined = |problem: &Problem<W>| {
-            let fixes =
-                |atom: AtomId, key, var| degree::fixes(cx, &problem.factors[atom].to_rows(cx)?.relation, key, var);
-            if promote { decompose::determined(&problem.hypergraph(), fixes) } else { Ok(VarSet::EMPTY) }
-        };
         // Real keys hold before the reduction too, and often leave a plan that needs none.
-        let mut promoted = determined(problem)?;
+        let mut promoted = self.determined(problem, kind)?;
         if let Some(plan) = decompose::linear(&graph.promote(promoted), &guess).filter(|_| !forced) {
             problem.counted |= promoted;
             return Ok(Baseline { plan, determined: promoted, statistics: None });
@@ -228,7 +264,7 @@ impl Solver<'_> {
             normalize(cx, problem)?;
         }
         if reduce::reduce(cx, &mut problem.factors, Effort::Quick)? {
-            promoted |= determined(problem)?;
+            promoted |= self.determined(problem, kind)?;
         }
 
         let (graph, statistics) = (problem.hypergraph(), statistics(cx, &problem.factors)?);

@@ -100,6 +100,46 @@ fn random_pairs_query(random: &mut Rng) -> Query {
     query
 }
 
+/// Edges between three to five vertices, which may differ or be in order.
+fn random_pattern(random: &mut Rng) -> Query {
+    let (vertices, density, order) = (random.usize(3..6), random.u8(..6), random.u8(..6));
+    let pairs = (0..vertices).tuple_combinations().collect_vec();
+    let is_star = random.bool();
+    let edges = pairs.iter().filter(|&&(x, y)| (if is_star { x == 0 } else { x + 1 == y }) || random.u8(..4) < density);
+    let edges = edges.collect_vec().into_iter().map(|&(x, y)| if random.u8(..8) == 0 { (y, x) } else { (x, y) });
+    let mut query = examples::parse("", &edges.map(|(x, y)| format!("r {x} {y}")).join(","));
+    for variable in &mut query.variables {
+        variable.role = *[Role::Existential, Role::Group].get(random.usize(..10)).unwrap_or(&Role::Counted);
+        variable.not_null = order == 1;
+    }
+    let (free, weighted) = (query.free(), random.bool());
+    query.atoms.iter_mut().for_each(|atom| atom.weighted = atom.vars().is_subset(free) && weighted);
+    let (first, share) = (random.usize(..3), random.u8(..5));
+    for (x, y) in pairs {
+        let comparison = match () {
+            () if order < 3 && x >= first && x + 1 == y => Comparison::Less,
+            () if random.u8(..4) >= share || order == 0 => continue,
+            () => [Comparison::Distinct, Comparison::NotEqual][usize::from(random.u8(..9) > 0)],
+        };
+        let condition = Condition::Codes(Test::Compare(VarId(x), comparison, VarId(y)));
+        query.predicates.push(Predicate { name: String::new(), condition });
+    }
+    query
+}
+
+/// With or without NULLs, loops, duplicates and one-way edges.
+fn random_graph(random: &mut Rng) -> Tuples {
+    let [nulls, loops, duplicates, one_way] = [(); 4].map(|()| random.u8(..4) == 0);
+    let pairs =
+        (u32::from(!nulls)..DOMAIN as u32).flat_map(|x| (x + u32::from(!loops)..DOMAIN as u32).map(move |y| (x, y)));
+    let mut edges =
+        pairs.filter(|_| random.u8(..5) > 0).flat_map(|(x, y)| [vec![x, y], vec![y, x]]).unique().collect_vec();
+    random.shuffle(&mut edges);
+    edges.truncate(edges.len().saturating_sub(usize::from(one_way)));
+    edges.extend(edges.first().filter(|_| duplicates).cloned());
+    edges
+}
+
 /// In some tables the first column fixes the second.
 fn random_table(random: &mut Rng, arity: usize, rows: usize) -> Tuples {
     let (values, keyed) = (random.u32(2..=DOMAIN as u32), arity > 1 && random.usize(..3) == 0);
@@ -151,11 +191,16 @@ fn engine<W: Weight>(
     (weights, number): (&[W], fn(W) -> u64),
 ) -> Groups {
     let cx = Context::new(Arc::new(Unlimited), 1);
+    // Atoms of the same table share its columns.
+    let mut known = BTreeMap::new();
     let relations = query.atoms.iter().zip(tables).map(|(atom, table)| {
         let columns = atom.terms.iter().map(|term| {
-            let codes = Buffer::collect(&cx, table.iter().map(|row| row[term.column])).unwrap();
-            let nullable = codes.contains(&NULL);
-            (term.var, Column::new(codes, DOMAIN, Nulls::possible_if(nullable)))
+            let column = known.entry((table, term.column)).or_insert_with(|| {
+                let codes = Buffer::collect(&cx, table.iter().map(|row| row[term.column])).unwrap();
+                let nullable = codes.contains(&NULL);
+                Column::new(codes, DOMAIN, Nulls::possible_if(nullable))
+            });
+            (term.var, Arc::clone(column))
         });
         Relation { columns: columns.collect(), len: table.len() }
     });
@@ -177,13 +222,18 @@ fn engine<W: Weight>(
     groups.into_inner().unwrap()
 }
 
-fn check(generate: fn(&mut Rng) -> Query, rows: usize) {
-    let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(3_000, |seeds| seeds.parse().unwrap());
+/// A table of its own for each atom.
+fn unrelated(rows: usize) -> impl Fn(&mut Rng, &Query) -> Vec<Tuples> {
+    move |random, query| query.atoms.iter().map(|atom| random_table(random, atom.terms.len(), rows)).collect()
+}
+
+fn check(seeds: u64, generate: fn(&mut Rng) -> Query, fill: impl Fn(&mut Rng, &Query) -> Vec<Tuples>) {
+    let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(seeds, |seeds| seeds.parse().unwrap());
     let ranks = (1..=DOMAIN as u32).map(Extreme).collect_vec();
     for seed in 0..seeds {
         let mut random = Rng::with_seed(seed);
         let mut query = generate(&mut random);
-        let tables = query.atoms.iter().map(|atom| random_table(&mut random, atom.terms.len(), rows)).collect_vec();
+        let tables = fill(&mut random, &query);
         if seed % 5 == 0 {
             query.measure = Measure::Max(VarId(random.usize(..query.variables.len())));
             query.atoms.iter_mut().for_each(|atom| atom.weighted = false);
@@ -201,15 +251,23 @@ fn check(generate: fn(&mut Rng) -> Query, rows: usize) {
 
 #[test]
 fn every_kind_of_plan_agrees_with_nested_loops() {
-    check(random_query, 16);
+    check(3_000, random_query, unrelated(16));
 }
 
 #[test]
 fn eliminating_comparisons_agrees_with_nested_loops() {
-    check(random_ordered_query, 9);
+    check(3_000, random_ordered_query, unrelated(9));
 }
 
 #[test]
 fn distinct_pairs_agree_with_nested_loops() {
-    check(random_pairs_query, 50);
+    check(3_000, random_pairs_query, unrelated(50));
+}
+
+#[test]
+fn patterns_agree_with_nested_loops() {
+    check(800, random_pattern, |random, query| {
+        let (graphs, mixed) = ([(); 2].map(|()| random_graph(random)), random.u8(..4) == 0);
+        query.atoms.iter().map(|_| graphs[usize::from(mixed && random.bool())].clone()).collect()
+    });
 }

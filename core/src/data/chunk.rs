@@ -46,6 +46,13 @@ impl<W: Weight> Chunk<W> {
         self.weights.is_empty()
     }
 
+    /// Some of the rows.
+    pub fn gather(&self, cx: &Context, rows: &[u32]) -> Result<Self> {
+        let columns = self.columns.iter().map(|codes| Buffer::collect(cx, rows.iter().map(|&row| codes[row as usize])));
+        let weights = Buffer::collect(cx, rows.iter().map(|&row| self.weights[row as usize]))?;
+        Ok(Self { columns: columns.collect::<Result<_>>()?, weights })
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.len() >= CHUNK
     }

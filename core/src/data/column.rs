@@ -10,6 +10,7 @@ use super::bitset::BitSet;
 use super::buckets::Codes;
 use super::context::{Context, Result};
 use super::dependency::{is_function, runs_are_apart, runs_where};
+use super::graph::is_symmetric;
 use super::memory::Buffer;
 use super::trie::Trie;
 
@@ -41,7 +42,7 @@ pub struct Column {
     /// Every code is below this. The columns of one variable have the same domain.
     pub domain: usize,
     pub nullable: bool,
-    id: u64,
+    pub(crate) id: u64,
     support: OnceLock<(BitSet, usize)>,
     /// The tries that start with this column, by the ids of all their columns.
     tries: Mutex<Vec<(Vec<u64>, SharedTrie)>>,
@@ -49,6 +50,8 @@ pub struct Column {
     fixed: Findings,
     /// Whether it is known to be a key together with others.
     keys: Findings,
+    /// Whether it can change places with others.
+    mirrors: Findings,
 }
 
 /// What has been measured of a column and others, by their ids.
@@ -68,8 +71,8 @@ impl Column {
     pub fn new(codes: Buffer<u32>, domain: usize, nulls: Nulls) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        let (support, tries, fixed, keys) = Default::default();
-        Arc::new(Self { codes, domain, nullable: nulls == Nulls::Possible, id, support, tries, fixed, keys })
+        let (support, tries, fixed, keys, mirrors) = Default::default();
+        Arc::new(Self { codes, domain, nullable: nulls == Nulls::Possible, id, support, tries, fixed, keys, mirrors })
     }
 
     /// The codes that occur.
@@ -121,6 +124,25 @@ impl Column {
     /// Notes that no two rows agree in both columns.
     pub fn note_key_with(&self, other: &Self) {
         self.keys.0.lock().unwrap_or_else(PoisonError::into_inner).insert(other.id, true);
+    }
+
+    pub fn has_the_codes_of(&self, cx: &Context, other: &Self) -> Result<bool> {
+        Ok(self.domain == other.domain && self.support(cx)?.words[..] == other.support(cx)?.words[..])
+    }
+
+    /// Whether the two columns have the same pairs of codes in either order. They then share one trie.
+    pub fn is_symmetric_with(&self, cx: &Context, other: &Self) -> Result<bool> {
+        let (first, second) = if self.id < other.id { (self, other) } else { (other, self) };
+        first.mirrors.about(second, || {
+            if !first.has_the_codes_of(cx, second)? {
+                return Ok(false);
+            }
+            let trie = Self::trie(cx, &[first, second])?;
+            let holds = is_symmetric(cx, &trie)?;
+            let shared = holds.then(|| (vec![second.id, first.id], Arc::new(Mutex::new(Some(trie)))));
+            second.tries.lock().unwrap_or_else(PoisonError::into_inner).extend(shared);
+            Ok(holds)
+        })
     }
 
     /// How many times likelier two rows are to share a code than if all codes were equally frequent, by a sample.

@@ -14,6 +14,8 @@ pub enum Error {
     TooLarge,
     /// A step did far more work than was estimated. Only the code that set the limit sees this.
     OverBudget,
+    /// A term of a sum is too large for its weight. No group is out yet, so a wider one can be tried.
+    Saturated,
     /// The host refused memory, or failed to evaluate a predicate.
     Host(Box<dyn std::error::Error + Send + Sync>),
 }

@@ -8,6 +8,8 @@ pub trait Weight: Copy + Send + Sync + 'static {
     const ONE: Self;
     /// Whether an answer that is added twice changes nothing.
     const IDEMPOTENT: bool = false;
+    /// If a weight is nothing but a number of answers, how to read and write that.
+    const AS_COUNT: Option<Counting<Self>> = None;
 
     fn is_zero(self) -> bool;
     fn add(self, other: Self) -> Self;
@@ -21,39 +23,69 @@ pub trait Weight: Copy + Send + Sync + 'static {
     }
 }
 
+/// Both keep a count that has saturated so.
+pub struct Counting<W> {
+    pub read: fn(W) -> WideCount,
+    pub write: fn(WideCount) -> W,
+}
+
 /// A count that saturates: `u64::MAX` means "at least that". Times zero it is still zero, and exact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Count(pub u64);
 
-impl Weight for Count {
-    const ZERO: Self = Self(0);
-    const ONE: Self = Self(1);
+/// The same in 128 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WideCount(pub u128);
 
-    #[inline]
-    fn is_zero(self) -> bool {
-        self.0 == 0
-    }
+impl WideCount {
+    pub const SATURATED: Self = Self(u128::MAX);
+}
 
+impl From<Count> for WideCount {
     #[inline]
-    fn add(self, other: Self) -> Self {
-        Self(self.0.saturating_add(other.0))
-    }
-
-    #[inline]
-    fn mul(self, other: Self) -> Self {
-        Self(self.0.saturating_mul(other.0))
-    }
-
-    #[inline]
-    fn of(count: usize) -> Self {
-        Self(count as u64)
-    }
-
-    #[inline]
-    fn minus(self, part: Self) -> Option<Self> {
-        (self.0 < u64::MAX).then(|| Self(self.0 - part.0))
+    fn from(Count(count): Count) -> Self {
+        if count == u64::MAX { Self::SATURATED } else { Self(count.into()) }
     }
 }
+
+macro_rules! count {
+    ($name:ident, $number:ty) => {
+        impl Weight for $name {
+            const ZERO: Self = Self(0);
+            const ONE: Self = Self(1);
+            const AS_COUNT: Option<Counting<Self>> =
+                Some(Counting { read: Into::into, write: |own| Self(own.0.min(<$number>::MAX as u128) as $number) });
+
+            #[inline]
+            fn is_zero(self) -> bool {
+                self.0 == 0
+            }
+
+            #[inline]
+            fn add(self, other: Self) -> Self {
+                Self(self.0.saturating_add(other.0))
+            }
+
+            #[inline]
+            fn mul(self, other: Self) -> Self {
+                Self(self.0.saturating_mul(other.0))
+            }
+
+            #[inline]
+            fn of(count: usize) -> Self {
+                Self(count as $number)
+            }
+
+            #[inline]
+            fn minus(self, part: Self) -> Option<Self> {
+                (self.0 < <$number>::MAX).then(|| Self(self.0 - part.0))
+            }
+        }
+    };
+}
+
+count!(Count, u64);
+count!(WideCount, u128);
 
 /// A count with the sum of one variable over the answers. The sum is meaningless once the count has saturated.
 #[derive(Clone, Copy, Debug)]

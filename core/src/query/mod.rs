@@ -12,6 +12,7 @@ mod hypergraph;
 mod ids;
 mod inequality;
 mod model;
+mod partitions;
 mod predicate;
 mod view;
 
@@ -20,5 +21,6 @@ pub use hypergraph::{Hypergraph, Role};
 pub use ids::*;
 pub use inequality::{End, Inequality};
 pub use model::{Atom, Dependency, Measure, Query, Symbol, Term, Variable};
+pub use partitions::{Partition, partitions};
 pub use predicate::{Comparison, Condition, Predicate, Test};
 pub use view::StoredView;

@@ -5,18 +5,20 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, Decimal128Array, PrimitiveArray, RecordBatch, UInt64Array, new_null_array,
+    ArrayRef, AsArray, Decimal128Array, Decimal256Array, PrimitiveArray, RecordBatch, UInt64Array, new_null_array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type, SchemaRef};
-use sharpcq_core::data::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight};
+use datafusion::arrow::datatypes::{
+    ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type, SchemaRef, i256,
+};
+use sharpcq_core::data::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight, WideCount};
 use sharpcq_core::query::{Measure, Role, VarId};
 
 use crate::exec::encode::{Database, Dictionary};
 use crate::exec::load::reinterpret;
 use crate::functions::count_overflow;
-use crate::plan::{COUNT_TYPE, Sign, Slot, Task};
+use crate::plan::{COUNT_TYPE, Sign, Slot, Task, WIDE_COUNT_TYPE};
 
 /// The measured variable of a task.
 #[derive(Clone, Copy)]
@@ -33,7 +35,7 @@ pub trait Aggregate: Weight {
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()>;
     /// The measure of each weight, which is NULL for no answers.
     fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef>;
-    fn count(self) -> Count;
+    fn count(self) -> WideCount;
 
     /// Gives each weight the sum of the rows that it stands for.
     fn set_sums(_weights: &mut [Self], _sums: &ArrayRef) -> Result<()> {
@@ -50,10 +52,24 @@ impl Aggregate for Count {
     }
 
     fn to_values(_: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        Ok(counts(weights, Sign::Plus))
+        counts(weights, Sign::Plus, &COUNT_TYPE)
     }
 
-    fn count(self) -> Count {
+    fn count(self) -> WideCount {
+        self.into()
+    }
+}
+
+impl Aggregate for WideCount {
+    fn from_codes(_: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
+        weights.extend(codes.iter().map(|_| Self::ONE))
+    }
+
+    fn to_values(_: Measured, weights: &[Self]) -> Result<ArrayRef> {
+        counts(weights, Sign::Plus, &WIDE_COUNT_TYPE)
+    }
+
+    fn count(self) -> WideCount {
         self
     }
 }
@@ -75,8 +91,8 @@ impl Aggregate for Total<i64> {
         Ok(reinterpret(&exact_sums::<Int64Type>(weights)?, measured.data_type.clone())?)
     }
 
-    fn count(self) -> Count {
-        self.count
+    fn count(self) -> WideCount {
+        self.count.into()
     }
 }
 
@@ -98,8 +114,8 @@ impl Aggregate for Total<i128> {
         Ok(Arc::new(exact_sums::<Decimal128Type>(weights)?.with_data_type(measured.data_type.clone())))
     }
 
-    fn count(self) -> Count {
-        self.count
+    fn count(self) -> WideCount {
+        self.count.into()
     }
 }
 
@@ -118,8 +134,8 @@ impl Aggregate for Total<f64> {
         Ok(Arc::new(exact_sums::<Float64Type>(weights)?))
     }
 
-    fn count(self) -> Count {
-        self.count
+    fn count(self) -> WideCount {
+        self.count.into()
     }
 }
 
@@ -147,8 +163,8 @@ impl Aggregate for Extreme {
         measured.dictionary.decode(&codes, measured.data_type)
     }
 
-    fn count(self) -> Count {
-        Count::ONE
+    fn count(self) -> WideCount {
+        WideCount::ONE
     }
 }
 
@@ -165,9 +181,20 @@ pub fn weights<W: Aggregate>(cx: &Context, measured: Measured) -> Result<Buffer<
     Ok(weights)
 }
 
-fn counts<W: Aggregate>(weights: &[W], sign: Sign) -> ArrayRef {
-    let counts = weights.iter().map(|weight| i128::from(weight.count().0) * sign as i128);
-    Arc::new(Decimal128Array::from_iter_values(counts).with_data_type(COUNT_TYPE))
+/// A narrow count that has saturated is an overflow whatever is added to it, and one that is subtracted is an error here.
+fn counts<W: Aggregate>(weights: &[W], sign: Sign, data_type: &DataType) -> Result<ArrayRef> {
+    let (counts, is_wide) = (weights.iter().map(|weight| weight.count().0), *data_type == WIDE_COUNT_TYPE);
+    let most = if is_wide { u128::MAX } else { u64::MAX.into() };
+    if (is_wide || sign == Sign::Minus) && counts.clone().any(|count| count >= most) {
+        return Err(count_overflow().into());
+    }
+    Ok(if is_wide {
+        let counts = counts.map(|count| i256::from_parts(count, 0).wrapping_mul((sign as i64).into()));
+        Arc::new(Decimal256Array::from_iter_values(counts).with_data_type(WIDE_COUNT_TYPE))
+    } else {
+        let counts = counts.map(|count| count.min(most) as i128 * sign as i128);
+        Arc::new(Decimal128Array::from_iter_values(counts).with_data_type(COUNT_TYPE))
+    })
 }
 
 #[derive(Clone, Copy)]
@@ -185,6 +212,12 @@ impl<'a> Output<'a> {
         let (query, column) = (&self.task.query, self.task.slots.iter().position(|slot| *slot == Slot::Value)?);
         let dictionary = self.dictionary(query.measure.var()?);
         Some(Measured { measure: query.measure, dictionary, data_type: self.schema.field(column).data_type() })
+    }
+
+    /// Whether the count must be exact beyond 64 bits.
+    pub fn is_wide(&self) -> bool {
+        let mut columns = self.task.slots.iter().zip(self.schema.fields());
+        columns.any(|(slot, field)| matches!(slot, Slot::Count { .. }) && *field.data_type() == WIDE_COUNT_TYPE)
     }
 
     pub fn dictionary(&self, var: VarId) -> &'a Dictionary {
@@ -216,11 +249,9 @@ impl<'a> Output<'a> {
         let mut columns = vec![];
         for (column, slot) in self.task.slots.iter().enumerate() {
             match (*slot, self.measured()) {
-                // A saturated count would be subtracted as if it were exact. The union has at least as many answers.
-                (Slot::Count { sign: Sign::Minus }, _) if weights.iter().any(|weight| weight.count().0 == u64::MAX) => {
-                    return Err(count_overflow().into());
+                (Slot::Count { sign }, _) => {
+                    columns.push((column, counts(weights, sign, self.schema.field(column).data_type())?));
                 }
-                (Slot::Count { sign }, _) => columns.push((column, counts(weights, sign))),
                 (Slot::Value, Some(measured)) => columns.push((column, W::to_values(measured, weights)?)),
                 _ => {}
             }

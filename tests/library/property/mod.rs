@@ -141,6 +141,11 @@ fn comparisons() {
     check(seeds(150), &|_, choices| draw(choices, World::any, |generator| generator.comparisons()));
 }
 
+#[test]
+fn patterns() {
+    check(seeds(100), &|_, choices| draw(choices, World::any, |generator| generator.pattern()));
+}
+
 /// The seeds take the settings in turn.
 #[test]
 fn every_setting() {

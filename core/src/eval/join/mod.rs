@@ -7,6 +7,7 @@
 
 mod hop;
 mod lanes;
+mod local;
 mod pipeline;
 mod sorted;
 mod stage;

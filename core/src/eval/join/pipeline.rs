@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::hop::Hop;
 use super::lanes::{self, LANES, Lanes};
+use super::local::Bits;
 use super::sorted::Marks;
 use super::stage::{Hops, Kernel, Stage};
 use super::table::{Message, MessageTable};
@@ -156,6 +157,8 @@ struct Worker<'a, W, S> {
     scratch: Scratch<W>,
     /// For each stage, one for each of its trie levels.
     marks: Vec<Vec<Marks>>,
+    /// One for each stage.
+    bits: Vec<Bits>,
     chunk: Chunk<W>,
     sink: S,
     reports: Vec<BagReport>,
@@ -173,6 +176,7 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
             tables: tables.collect::<Result<_>>()?,
             scratch: Scratch::new(cx, stages),
             marks: stages.iter().map(|_| vec![]).collect(),
+            bits: stages.iter().map(|_| Bits::default()).collect(),
             chunk: Chunk::new(cx, pipeline.output.len()),
             sink,
             reports: vec![BagReport::default(); stages.len()],
@@ -255,9 +259,9 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
                         flush: (pipeline.delivery == Delivery::Direct).then_some(&mut flush),
                     },
                 };
-                let (scratch, marks) = (&mut self.scratch, &mut self.marks[position]);
+                let (scratch, marks, bits) = (&mut self.scratch, &mut self.marks[position], &mut self.bits[position]);
                 marks.resize_with(levels.slots, Marks::default);
-                Walk { env: pipeline.env, stage, levels, pivots, earlier, target, scratch, marks }.run()
+                Walk { env: pipeline.env, stage, levels, pivots, earlier, target, scratch, marks, bits }.run()
             }
         }
     }

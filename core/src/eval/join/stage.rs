@@ -5,6 +5,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::hop::{Hop, StageTrie};
+use super::local::{Arrow, Neighbourhood};
 use super::table::Message;
 use crate::data::{BitSet, Buffer, Context, Factor, Index, Relation, Result, Rows, Trie, Unary, Weight, Weights};
 use crate::eval::inputs::BagInputs;
@@ -46,9 +47,35 @@ pub struct Levels<'a, W> {
     /// The predicates that the host decides, and the variables that they and the output need.
     pub batch: Vec<(ExprId, &'a [VarId])>,
     pub batch_vars: Vec<VarId>,
+    /// Another way to count the bindings below a pivot.
+    pub local: Option<Neighbourhood>,
 }
 
 impl<W> Levels<'_, W> {
+    /// The relations of the levels, if beyond the first they ask for nothing but sets of pairs. `level_of` gives the
+    /// level of each trie level.
+    fn arrows(&self, level_of: impl Fn(usize) -> Option<usize>) -> Option<Vec<Arrow>> {
+        let mut arrows = vec![];
+        for (to, level) in self.levels.iter().enumerate().skip(1) {
+            let Proposer::Lists(cursors) = &level.proposer else { return None };
+            let only_descends = level
+                .entries
+                .iter()
+                .all(|own| matches!(own, Check::Descend(_, Cursor { depth: 0, index, .. }) if index.trie.depth() == 2));
+            for Cursor { index, depth, slot, .. } in cursors {
+                let is_plain = (*depth, index.trie.depth()) == (1, 2) && index.weights.is_none();
+                (is_plain && only_descends && level.filters.is_empty()).then_some(())?;
+                arrows.push(Arrow {
+                    from: level_of(slot - 1)?,
+                    to,
+                    trie: Arc::clone(&index.trie),
+                    domain: level.domain,
+                });
+            }
+        }
+        Some(arrows)
+    }
+
     /// The earlier stage whose codes the last level does nothing with but count.
     #[inline]
     pub fn counted(&self) -> Option<usize> {
@@ -208,7 +235,7 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
         let batch: Vec<_> = batch.collect();
         let batch_vars = self.bag.output | batch.iter().flat_map(|(_, args)| args.iter().copied()).collect();
         let scalars = self.bag.inputs.iter().filter_map(|f| if let Factor::Scalar(w) = f { Some(*w) } else { None });
-        let levels = Levels {
+        let mut levels = Levels {
             sums_last: !self.bag.existential && levels.last().is_some_and(|last| !batch_vars.contains(last.var)),
             levels,
             constant: scalars.fold(W::ONE, W::mul),
@@ -216,7 +243,12 @@ impl<'a, W: Weight> Compiler<'a, '_, W> {
             slots: cursors.len(),
             batch,
             batch_vars: batch_vars.iter().collect(),
+            local: None,
         };
+        if !self.bag.existential && levels.batch.is_empty() && batch_vars.is_subset(VarSet::of(self.pivot)) {
+            let arrows = levels.arrows(|slot| level_of(cursors[slot].0)).filter(|_| matches!(moves[0].0, Move::Pivots));
+            levels.local = arrows.and_then(|arrows| Neighbourhood::new(arrows, moves.len()));
+        }
         Ok((
             indexes
                 .into_iter()

@@ -54,6 +54,12 @@ impl<W: Weight> MessageTable<W> {
         }
     }
 
+    /// The weight of each code, if the table is of one variable and has weights.
+    #[inline]
+    pub fn weights(&self) -> Option<&[W]> {
+        if let Self::Dense(table) = self { table.weights.as_deref() } else { None }
+    }
+
     #[inline]
     pub fn add(&mut self, values: &[u32], weight: W) -> Result<()> {
         match self {

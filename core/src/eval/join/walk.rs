@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::local::Bits;
 use super::sorted::{Marks, SKEW, gallop, intersect, narrow};
 use super::stage::{Check, Cursor, Kernel, Level, Levels, Proposer, Stage};
 use super::table::MessageTable;
@@ -77,6 +78,7 @@ pub struct Walk<'a, W> {
     pub scratch: &'a mut Scratch<W>,
     /// One for each trie level.
     pub marks: &'a mut [Marks],
+    pub bits: &'a mut Bits,
 }
 
 impl<'a, W: Weight> Walk<'a, W> {
@@ -94,6 +96,11 @@ impl<'a, W: Weight> Walk<'a, W> {
             && matches!(&self.target, Target::Table(table) if table.get(&self.scratch.values).is_some())
         {
             return Ok(true);
+        }
+        if let (1, Some(local)) = (depth, &self.levels.local)
+            && let Some(count) = local.count(self.env.cx, self.scratch.values[self.levels.levels[0].var], self.bits)?
+        {
+            return self.emit_times(count, weight);
         }
         let (mut list, shortest) = match &level.proposer {
             Proposer::Tuples(stage, bound) => return self.bind_tuples(depth, &self.earlier[*stage], *bound, weight),
@@ -202,8 +209,12 @@ impl<'a, W: Weight> Walk<'a, W> {
     /// The total weight that a level's checks give to `codes`.
     #[inline]
     fn sum(&mut self, level: &Level<W>, codes: &[u32]) -> W {
-        if let [Check::Weigh(_, weights)] = &level.entries[..] {
-            let weights = &weights[..];
+        let array = match &level.entries[..] {
+            [Check::Weigh(_, weights)] => Some(&weights[..]),
+            [Check::Probe(stage)] => self.earlier[*stage].weights(),
+            _ => None,
+        };
+        if let Some(weights) = array {
             return codes.iter().fold(W::ZERO, |sum, &code| sum.add(weights[code as usize]));
         }
         codes.iter().fold(W::ZERO, |sum, &code| {

@@ -26,7 +26,7 @@ fn scope_of(alias: Alias, names: Vec<Name>) -> Scope {
 }
 
 impl Generator<'_> {
-    fn alias(&mut self) -> Alias {
+    pub(super) fn alias(&mut self) -> Alias {
         self.aliases += 1;
         self.aliases
     }

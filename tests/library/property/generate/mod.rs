@@ -4,6 +4,7 @@ mod compared;
 mod conjunctive;
 mod expr;
 mod from;
+mod pattern;
 
 use itertools::Itertools;
 
