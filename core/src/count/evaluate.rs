@@ -8,7 +8,7 @@ use crate::decompose::{Method, Step};
 use crate::eval::join::{Delivery, Pipeline};
 use crate::eval::scan::Scan;
 use crate::eval::{BagInputs, BagReport, Environment, Problem, pairs};
-use crate::query::{BagId, MAX_VARIABLES, VarId};
+use crate::query::{BagId, Condition, MAX_VARIABLES, VarId};
 
 pub struct Evaluation<'a, W> {
     env: &'a Environment<'a>,
@@ -122,7 +122,10 @@ impl<'a, W: Weight> Evaluation<'a, W> {
         };
         for child in &step.children {
             if child.method == Method::Streamed {
-                let stage = self.inputs(child, bags, ids)?;
+                let mut stage = self.inputs(child, bags, ids)?;
+                // What the parent would drop need not be summed. A hop is faster without any test.
+                let narrows = |own: &&&Condition| own.inequality().is_some() && own.vars().is_subset(child.output);
+                stage.conditions.extend(bag.conditions.iter().filter(narrows).filter(|_| !child.existential));
                 bag.streamed.push(bags.len());
                 bags.push(stage);
                 ids.push(child.bag);

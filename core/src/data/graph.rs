@@ -1,20 +1,25 @@
 //! A trie of two columns over one domain, as a graph.
 
-use super::context::{Context, Result};
+use super::context::{Context, Result, STRIDE};
 use super::memory::Buffer;
 use super::trie::Trie;
 
 /// Whether each edge has its reverse.
 pub fn is_symmetric(cx: &Context, trie: &Trie) -> Result<bool> {
-    let edges = trie.adjacency();
-    // The sources come in ascending order, and so must come in the list of each target.
-    let (mut met, mut holds) = (Buffer::filled(cx, edges.offsets.len(), 0u32)?, true);
+    let (offsets, targets) = (trie.adjacency().offsets, &trie.values[1][..]);
+    // Sources ascend, so each must be the next in the list of its targets. What is left of a list then leads upwards.
+    let (mut next, mut holds) = (Buffer::collect(cx, offsets.iter().copied())?, true);
     for sources in trie.values[0].chunks(64) {
         cx.check()?;
         for &source in sources {
-            for &target in edges.neighbours(source) {
-                holds &= edges.neighbours(target).get(met[target as usize] as usize) == Some(&source);
-                met[target as usize] += 1;
+            let Some(rest) = targets.get(next[source as usize] as usize..offsets[source as usize + 1] as usize) else {
+                return Ok(false);
+            };
+            for &target in rest {
+                let at = &mut next[target as usize];
+                holds &= (target >= source) & (*at < offsets[target as usize + 1]);
+                holds &= targets.get(*at as usize) == Some(&source);
+                *at += 1;
             }
         }
         if !holds {
@@ -28,17 +33,20 @@ pub fn is_symmetric(cx: &Context, trie: &Trie) -> Result<bool> {
 /// graph of m edges, no vertex has more than √(2m) of them.
 pub fn oriented(cx: &Context, trie: &Trie) -> Result<[Buffer<u32>; 2]> {
     let edges = trie.adjacency();
-    let rank = |code: u32| (edges.neighbours(code).len() as u64) << 32 | u64::from(code);
-    let (mut sources, mut targets) =
-        (Buffer::with_capacity(cx, trie.len() / 2)?, Buffer::with_capacity(cx, trie.len() / 2)?);
-    let mut higher = Buffer::new(cx);
-    for &source in trie.values[0].iter() {
+    let degrees = Buffer::collect(cx, edges.offsets.windows(2).map(|ends| ends[1] - ends[0]))?;
+    let rank = |code: u32| u64::from(degrees[code as usize]) << 32 | u64::from(code);
+    let parts = cx.map(trie.len() as f64, trie.values[0].chunks(STRIDE / 8).collect(), |own| {
         cx.check()?;
-        higher.clear();
-        higher.extend_from_slice(edges.neighbours(source))?;
-        higher.retain(|target| rank(source) < rank(target));
-        targets.extend_from_slice(&higher)?;
-        sources.lengthen(targets.len(), source)?;
-    }
-    Ok([sources, targets])
+        let mut pairs = Buffer::with_capacity(cx, own.iter().map(|&source| degrees[source as usize] as usize).sum())?;
+        own.iter()
+            .try_for_each(|&source| pairs.extend(edges.neighbours(source).iter().map(|&target| [source, target])))?;
+        pairs.retain(|[source, target]| rank(source) < rank(target));
+        Ok(pairs)
+    })?;
+    let column = |end: usize| -> Result<_> {
+        let mut codes = Buffer::with_capacity(cx, parts.iter().map(|pairs| pairs.len()).sum())?;
+        parts.iter().try_for_each(|pairs| codes.extend(pairs.iter().map(|pair| pair[end])))?;
+        Ok(codes)
+    };
+    Ok([column(0)?, column(1)?])
 }

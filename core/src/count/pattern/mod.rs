@@ -26,8 +26,6 @@ use crate::data::{Context, Counting, Factor, Relation, Result, SharedSink, Weigh
 use crate::eval::Problem;
 use crate::query::{Comparison, Condition, Partition, Test, VarSet, partitions};
 
-/// Testing that costs at most this much for each input row is not worth replacing.
-const CHEAP: f64 = 2.0;
 /// What it costs to plan a term, and to add up one of its groups, in bindings tried.
 const PLANNING: f64 = 30_000.0;
 const GROUP: f64 = 30.0;
@@ -73,7 +71,7 @@ impl<W: Weight> Expansion<W> {
         }
         let rows = problem.factors.iter().map(|factor| factor.len() as f64).sum::<f64>();
         let mut budget = estimate.map_or(Ok(f64::INFINITY), |estimate| estimate(problem).map(|own| MARGIN * own.0))?;
-        if budget < CHEAP * rows + PLANNING {
+        if budget < rows + PLANNING {
             return Ok(None);
         }
         let mut whole = Term::of(problem);
@@ -166,7 +164,7 @@ fn with_differences<W: Weight>(
     if let Some(estimate) = estimate.filter(|_| has_only_inequalities) {
         // Sorting is then near to linear too, and ties would have to be found by sorting.
         let rows = whole.factors.iter().map(|factor| factor.len() as f64).sum::<f64>();
-        let is_linear = estimate(&Problem { conditions: vec![], ..whole.problem() })?.0 <= CHEAP * rows;
+        let is_linear = estimate(&Problem { conditions: vec![], ..whole.problem() })?.0 <= 2.0 * rows;
         let keyed: Vec<_> = whole.relations().map(|rows| rows.relation.has_evident_key(cx)).try_collect()?;
         if is_linear && keyed.contains(&false) {
             return Ok(None);

@@ -1,5 +1,5 @@
-//! Counts below one pivot in matrices of bits, where every other variable is a neighbour of the pivot: cliques, wheels,
-//! diamonds.
+//! Counts below one pivot in matrices of bits, where every other variable is a neighbour of the pivot: triangles, cliques,
+//! wheels.
 //!
 //! The pivot's neighbours are numbered from 1, and each relation between two of the other variables becomes a small
 //! matrix over those numbers. Binding a variable is then an `AND` of rows, and the last one is a population count
@@ -59,8 +59,11 @@ impl Neighbourhood {
     /// `arrows` are all that the `levels` of a join ask for. Level 0 is the pivot's.
     pub fn new(arrows: Vec<Arrow>, levels: usize) -> Option<Self> {
         let (first, others): (Vec<_>, Vec<_>) = arrows.into_iter().partition(|arrow| arrow.from == 0);
-        // With three variables, making the matrix is the whole count.
-        if levels < 4 || !first.iter().map(|arrow| arrow.to).sorted().eq(1..levels) {
+        if levels < 3
+            || others.is_empty()
+            || (levels == 3 && others.len() > 1)
+            || !first.iter().map(|arrow| arrow.to).sorted().eq(1..levels)
+        {
             return None;
         }
         let mut own = Self { lists: vec![], matrices: vec![], levels: vec![(0, vec![]); levels - 1] };
@@ -79,6 +82,13 @@ impl Neighbourhood {
     /// The bindings of all other levels. `None` if the neighbourhood is too large or too sparse for matrices.
     pub fn count(&self, cx: &Context, pivot: u32, bits: &mut Bits) -> Result<Option<usize>> {
         let list = |position: usize| self.lists[position].trie.adjacency().neighbours(pivot);
+        if bits.numbers.is_empty() {
+            bits.numbers = self.lists.iter().map(|own| Buffer::zeroed(cx, own.domain)).try_collect()?;
+            bits.matrices = self.matrices.iter().map(|_| Buffer::new(cx)).collect();
+        }
+        if let ([arrow], [_, _]) = (&self.matrices[..], &self.levels[..]) {
+            return triangles(cx, arrow, (list(arrow.from), list(arrow.to)), &mut bits.numbers[arrow.to]).map(Some);
+        }
         let longest = (0..self.lists.len()).map(|own| list(own).len()).max().unwrap_or(0);
         let (words, levels) = (longest / 64 + 1, self.levels.len());
         let is_dense = |matrix: &Arrow| {
@@ -87,10 +97,6 @@ impl Neighbourhood {
         };
         if longest > MAX_NEIGHBOURS || (words > WORDS_PER_EDGE && !self.matrices.iter().all(is_dense)) {
             return Ok(None);
-        }
-        if bits.candidates.is_none() {
-            bits.numbers = self.lists.iter().map(|own| Buffer::zeroed(cx, own.domain)).try_collect()?;
-            bits.matrices = self.matrices.iter().map(|_| Buffer::new(cx)).collect();
         }
         let candidates = bits.candidates.get_or_insert_with(|| Buffer::new(cx));
         for (position, numbers) in bits.numbers.iter_mut().enumerate() {
@@ -101,7 +107,8 @@ impl Neighbourhood {
             matrix.lengthen((list(arrow.from).len() + 1) * words, 0)?;
             arrow.trie.warm(list(arrow.from));
             for (&code, row) in list(arrow.from).iter().zip(matrix.chunks_exact_mut(words).skip(1)) {
-                fill(row, arrow.trie.adjacency().neighbours(code), (list(arrow.to), &bits.numbers[arrow.to]));
+                let (ends, numbers) = (arrow.trie.adjacency().neighbours(code), &bits.numbers[arrow.to]);
+                each_number(ends, (list(arrow.to), numbers), |number| row[number / 64] |= 1 << (number % 64));
             }
         }
         for (position, numbers) in bits.numbers.iter_mut().enumerate() {
@@ -117,16 +124,29 @@ impl Neighbourhood {
     }
 }
 
-/// Sets the bits of those `ends` that are in `list`, and perhaps bit 0.
-#[inline]
-fn fill(row: &mut [u64], mut ends: &[u32], (list, numbers): (&[u32], &[u16])) {
-    let mut set = |number: usize| row[number / 64] |= 1 << (number % 64);
-    if ends.len() <= SKEW * list.len() {
-        return ends.iter().for_each(|&code| set(numbers[code as usize].into()));
+/// With three variables no matrix is needed, and the count is that of the bits which it would have.
+fn triangles(cx: &Context, arrow: &Arrow, (from, to): (&[u32], &[u32]), marks: &mut [u16]) -> Result<usize> {
+    let mut count = 0;
+    to.iter().for_each(|&code| marks[code as usize] = 1);
+    for codes in from.chunks(MAX_NEIGHBOURS) {
+        cx.check()?;
+        for &code in codes {
+            each_number(arrow.trie.adjacency().neighbours(code), (to, marks), |mark| count += usize::from(mark > 0));
+        }
     }
-    for (&code, number) in list.iter().zip(1..) {
+    to.iter().for_each(|&code| marks[code as usize] = 0);
+    Ok(count)
+}
+
+/// Calls `visit` with the number of each of `ends` that is in `list`, and any number of times with 0.
+#[inline(always)]
+fn each_number(mut ends: &[u32], (list, numbers): (&[u32], &[u16]), mut visit: impl FnMut(usize)) {
+    if ends.len() <= 4 * SKEW * list.len() {
+        return ends.iter().for_each(|&code| visit(numbers[code as usize].into()));
+    }
+    for (position, &code) in list.iter().enumerate() {
         ends = &ends[gallop(ends, code)..];
-        set(if ends.first() == Some(&code) { number } else { 0 });
+        visit(if ends.first() == Some(&code) { position + 1 } else { 0 });
     }
 }
 

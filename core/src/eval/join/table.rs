@@ -25,7 +25,7 @@ impl<W: Weight> MessageTable<W> {
             [] => Self::Scalar { weight: W::ZERO, existential },
             [var] => Self::Dense(Dense {
                 var,
-                seen: BitSet::new(cx, domain)?,
+                seen: BitSet::new(cx, if existential { domain } else { 0 })?,
                 codes: Buffer::new(cx),
                 len: 0,
                 unlisted: 0,
@@ -135,7 +135,7 @@ impl<W: Weight> MessageTable<W> {
     }
 }
 
-/// A table of one variable: a bit for each code, and a list of those that are set.
+/// A table of one variable: a bit or a weight for each code, and a list of those that are set.
 pub struct Dense<W> {
     pub var: VarId,
     seen: BitSet,
@@ -157,7 +157,7 @@ impl<W: Weight> Dense<W> {
 
     #[inline]
     pub fn contains(&self, code: u32) -> bool {
-        self.seen.contains(code)
+        self.weights.as_ref().map_or_else(|| self.seen.contains(code), |weights| !weights[code as usize].is_zero())
     }
 
     #[inline]
@@ -167,18 +167,27 @@ impl<W: Weight> Dense<W> {
 
     #[inline]
     pub fn add_all(&mut self, codes: &[u32], weight: W) -> Result<()> {
+        if weight.is_zero() {
+            return Ok(());
+        }
         self.codes.lengthen(self.len + codes.len(), 0)?;
         let (list, words, mut len) = (&mut self.codes[..], &mut self.seen.words[..], self.len);
-        for &code in codes {
-            let (word, bit) = (&mut words[code as usize / 64], 1 << (code % 64));
-            list[len] = code;
-            len += usize::from(*word & bit == 0);
-            *word |= bit;
+        if let Some(weights) = self.weights.as_deref_mut() {
+            for &code in codes {
+                let sum = &mut weights[code as usize];
+                list[len] = code;
+                len += usize::from(sum.is_zero());
+                *sum = sum.add(weight);
+            }
+        } else {
+            for &code in codes {
+                let (word, bit) = (&mut words[code as usize / 64], 1 << (code % 64));
+                list[len] = code;
+                len += usize::from(*word & bit == 0);
+                *word |= bit;
+            }
         }
         self.len = len;
-        if let Some(weights) = &mut self.weights {
-            codes.iter().for_each(|&code| weights[code as usize] = weights[code as usize].add(weight));
-        }
         Ok(())
     }
 
@@ -216,16 +225,17 @@ impl<W: Weight> Dense<W> {
     #[inline]
     fn clear(&mut self) {
         let (codes, words) = (&self.codes[..self.len], &mut self.seen.words[..]);
-        if let Some((_, kept)) = self.hub.filter(|hub| 2 * hub.1 >= codes.len() || codes.len() <= words.len() / 8) {
+        if let Some(weights) = self.weights.as_deref_mut() {
+            codes.iter().for_each(|&code| weights[code as usize] = W::ZERO);
+        } else if let Some((_, kept)) =
+            self.hub.filter(|hub| 2 * hub.1 >= codes.len() || codes.len() <= words.len() / 8)
+        {
             codes.iter().skip(kept).for_each(|&code| words[code as usize / 64] &= !(1 << (code % 64)));
         } else if codes.len() > words.len() / 8 {
             self.hub = None;
             words.fill(0);
         } else {
             codes.iter().for_each(|&code| words[code as usize / 64] = 0);
-        }
-        if let Some(weights) = &mut self.weights {
-            codes.iter().for_each(|&code| weights[code as usize] = W::ZERO);
         }
         (self.len, self.unlisted) = (0, 0);
     }

@@ -97,10 +97,12 @@ impl<'a, W: Weight> Walk<'a, W> {
         {
             return Ok(true);
         }
-        if let (1, Some(local)) = (depth, &self.levels.local)
-            && let Some(count) = local.count(self.env.cx, self.scratch.values[self.levels.levels[0].var], self.bits)?
-        {
-            return self.emit_times(count, weight);
+        if let (1, Some(local)) = (depth, &self.levels.local) {
+            self.warm(depth, &[]);
+            let pivot = self.scratch.values[self.levels.levels[0].var];
+            if let Some(count) = local.count(self.env.cx, pivot, self.bits)? {
+                return self.emit_times(count, weight);
+            }
         }
         let (mut list, shortest) = match &level.proposer {
             Proposer::Tuples(stage, bound) => return self.bind_tuples(depth, &self.earlier[*stage], *bound, weight),
@@ -168,6 +170,24 @@ impl<'a, W: Weight> Walk<'a, W> {
         if is_last && self.levels.sums_last {
             let sum = self.sum(level, codes);
             return if sum.is_zero() { Ok(false) } else { self.emit(weight.mul(sum)).map(|()| true) };
+        }
+        if let (true, Proposer::Codes(stage), [Check::Probe(probed)]) = (is_last, &level.proposer, &level.entries[..])
+            && let Some(weights) = self.earlier[*stage].weights().filter(|_| stage == probed)
+            && let Target::Chunk { chunk, order, flush } = &mut self.target
+            && self.levels.batch.is_empty()
+            && order.contains(&level.var)
+        {
+            // The rows of an earlier table go out as they are.
+            for codes in codes.chunks(STRIDE) {
+                let first = chunk.len();
+                chunk.push_all(order, &self.scratch.values, (level.var, codes), weight)?;
+                chunk.weights[first..]
+                    .iter_mut()
+                    .zip(codes)
+                    .for_each(|(own, &code)| *own = own.mul(weights[code as usize]));
+                flush.as_mut().filter(|_| chunk.is_full()).map_or(Ok(()), |flush| flush(chunk))?;
+            }
+            return Ok(!codes.is_empty());
         }
         self.warm(depth, codes);
         let mut found = false;
