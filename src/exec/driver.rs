@@ -66,7 +66,9 @@ pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<(Vec<Analysis>,
         plan.tasks
             .iter()
             .map(|task| {
-                Runner { cx: &cx, job: &job, database, task, progress: &|_| {} }.analyze().map_err(to_datafusion)
+                Runner { cx: &cx, job: &job, database, task, best: None, progress: &|_| {} }
+                    .analyze()
+                    .map_err(to_datafusion)
             })
             .collect()
     });
@@ -193,7 +195,8 @@ impl Driver {
             self.sender.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled)
         };
         let progress = &|share| self.meter.get().into_iter().for_each(|meter| meter.show(pass, share));
-        let runner = |task: usize| Runner { cx, job, database, task: &plan.tasks[task], progress };
+        let best = job.spec.best.filter(|_| pass.has_whole_groups(plan));
+        let runner = |task: usize| Runner { cx, job, database, task: &plan.tasks[task], best, progress };
         let batch_size = self.task.session_config().batch_size();
         let merger = self.merges().then(|| Merger::new(cx, runner(0).output())).transpose()?;
         let work = if rows < SMALL_TASK || (job.spec.whole && rows < MEDIUM_TASK) { 4.0 * rows as f64 } else { 0.0 };

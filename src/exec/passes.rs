@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use sharpcq_core::query::{ColumnId, Role, SourceId, VarSet};
+use sharpcq_core::query::{ColumnId, SourceId, VarSet};
 
 use super::job::Job;
 use super::load::{Cut, Layout, Loaded, Pass, splittable};
@@ -60,8 +60,7 @@ fn candidates(job: &Job, pass: &Pass, task: usize, rows: &[Option<usize>]) -> Ve
     let mut candidates = splittable(plan, pass, task, rows);
     candidates.retain(|&(cut, _)| {
         let is_nested = job.schema_of(plan.tables[&cut.table].source).field(cut.column.0).data_type().is_nested();
-        let is_group = cut.var(plan, query).is_some_and(|var| query.variables[var].role == Role::Group);
-        !is_nested && (!job.spec.whole || is_group)
+        !is_nested && (!job.spec.whole || cut.is_group(plan, query))
     });
     candidates
 }

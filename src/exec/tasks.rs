@@ -13,13 +13,15 @@ use sharpcq_core::query::{AtomId, ExprId, Measure, Role, VarId};
 use super::encode::Database;
 use super::job::Job;
 use super::output::{Aggregate, Leaders, Measured, Merger, Output, weights};
-use crate::plan::Task;
+use crate::plan::{Best, Task};
 
 pub struct Runner<'a> {
     pub cx: &'a Context,
     pub job: &'a Job,
     pub database: &'a Database<'a>,
     pub task: &'a Task,
+    /// The groups that are read, if the counts are whole and so can tell.
+    pub best: Option<Best>,
     /// Is told what share of the task is done.
     pub progress: &'a (dyn Fn(f64) + Sync),
 }
@@ -89,7 +91,7 @@ impl<'a> Runner<'a> {
             all.push((var, Arc::new(Buffer::collect(cx, counts.iter().map(|count| W::of(count.0 as usize)))?)));
         }
         let run = |sink: &SharedSink<W>| {
-            self.with_input((all, of_rows), |input| match self.job.spec.best.and_then(Leaders::new) {
+            self.with_input((all, of_rows), |input| match self.best.and_then(Leaders::new) {
                 Some(leaders) => count(cx, input, &|chunk| leaders.pass(cx, chunk, sink)),
                 None => count(cx, input, sink),
             })

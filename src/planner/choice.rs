@@ -70,7 +70,7 @@ pub async fn choose(
         shared: is_coordinator(session.config()) && repeatable(),
         whole,
         merged: whole && recognized.finish.is_aligned,
-        best: recognized.best().filter(|_| whole),
+        best: recognized.best(),
     };
 
     let spec = Arc::new(spec);

@@ -164,6 +164,10 @@ fn answers_are_those_of_one_process() {
         "SELECT count(*) FROM e a JOIN e b ON a.dst = b.src WHERE a.src + b.dst < 0",
         "SELECT count(DISTINCT a.src, b.dst) FROM e a JOIN (SELECT * FROM e WHERE random() < 2) b ON a.dst = b.src",
         "SELECT count(*) FROM (SELECT * FROM e LIMIT 7) a, e b",
+        "SELECT a.kind, count(*) FROM e a JOIN e b ON a.dst = b.src
+         WHERE a.src <> b.dst AND NOT EXISTS (FROM e c WHERE c.src = a.src AND c.dst = b.dst) GROUP BY 1 ORDER BY 1",
+        "SELECT a.src, b.dst, count(*) n FROM e a JOIN e b ON a.dst = b.src GROUP BY 1, 2 ORDER BY n DESC, 1, 2 LIMIT 3",
+        "SELECT CAST(count(*) AS DECIMAL(38, 0)) FROM e a, e b, e c, e d, e f, e g, e h, e i",
         "SELECT b.kind, a.kind, median(a.src) FROM e a LEFT JOIN e b ON a.dst = b.src AND b.kind = 1 GROUP BY 1, 2 ORDER BY 1, 2",
         &format!("SELECT * FROM ({PAIRS} UNION ALL {PATHS} UNION ALL {TAILED_TRIANGLES}) ORDER BY 1"),
         &format!("SELECT count(*) FROM e WHERE src * 100 < ({PAIRS})"),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use sharpcq_core::query::{ColumnId, Query, SourceId, TableId, Term, VarId};
+use sharpcq_core::query::{ColumnId, Query, Role, SourceId, TableId, Term, VarId};
 
 use super::share::Share;
 use crate::plan::{CountPlan, Spec};
@@ -31,6 +31,10 @@ pub struct Cut {
 impl Cut {
     pub fn var(self, plan: &CountPlan, query: &Query) -> Option<VarId> {
         filterable(plan, query, self.table).find(|(column, _)| *column == self.column).map(|(_, var)| var)
+    }
+
+    pub fn is_group(self, plan: &CountPlan, query: &Query) -> bool {
+        self.var(plan, query).is_some_and(|var| query.variables[var].role == Role::Group)
     }
 }
 
@@ -75,6 +79,12 @@ impl Pass {
             let share = Share { modulus: old.modulus * ways, remainder: old.remainder + way * old.modulus };
             Self { tasks: self.tasks.clone(), shares: others().chain([(cut, share)]).collect() }
         })
+    }
+
+    /// Whether it has all answers of each of its groups.
+    pub fn has_whole_groups(&self, plan: &CountPlan) -> bool {
+        let queries = self.tasks.iter().map(|&task| &plan.tasks[task].query);
+        queries.cartesian_product(&self.shares).all(|(query, (cut, _))| cut.is_group(plan, query))
     }
 
     /// The number of such passes that it takes to cover all answers.

@@ -184,9 +184,7 @@ fn unlike_terms<W: Weight>(
     for (partition, coefficient) in partitions {
         cx.check()?;
         let Some(mut term) = whole.merged(cx, &partition)? else { continue };
-        let (shape, mut positions) = (Shape::of(cx, &term)?, 0..);
-        term.factors.retain(|factor| !positions.next().is_some_and(|at| shape.is_repeat(at)) || factor.is_weighted());
-        let signature = Shape::of(cx, &term)?.signature();
+        let signature = core(cx, &mut term)?.signature();
         let position = signatures.iter().position(|known| *known == signature).unwrap_or(terms.len());
         if position == terms.len() {
             let report =
@@ -199,4 +197,17 @@ fn unlike_terms<W: Weight>(
     }
     terms.retain(|(_, report)| report.coefficient != 0);
     Ok(terms)
+}
+
+/// Drops the factors that merging has made redundant, and gives the shape of what is left.
+fn core<W: Weight>(cx: &Context, term: &mut Term<W>) -> Result<Shape> {
+    loop {
+        let (shape, graph) = (Shape::of(cx, term)?, term.problem().hypergraph());
+        let untested = graph.existential() - graph.predicates.iter().copied().collect();
+        let (implied, before, mut positions) = (shape.implied(untested, graph.vars()), term.factors.len(), 0..);
+        term.factors.retain(|factor| !positions.next().is_some_and(|at| implied.contains(&at)) || factor.is_weighted());
+        if term.factors.len() == before {
+            return Ok(shape);
+        }
+    }
 }

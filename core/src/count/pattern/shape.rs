@@ -98,9 +98,21 @@ impl Shape {
         Ok(Self { edges, fixed })
     }
 
-    /// Whether the factor at `position` says nothing that an earlier one does not, if it is a set.
-    pub fn is_repeat(&self, position: usize) -> bool {
-        self.edges[..position].contains(&self.edges[position])
+    /// The factors that are implied by others, if they are sets: those that repeat an earlier one, and those of one
+    /// `existential` variable that one of the `others` can stand in for.
+    pub fn implied(&self, existential: VarSet, others: VarSet) -> Vec<usize> {
+        let all = || self.edges.iter().enumerate();
+        let repeats = all().filter(|(at, edge)| self.edges[..*at].contains(edge)).map(|own| own.0).collect_vec();
+        let folds = |(var, other): (VarId, VarId)| {
+            let own = all().filter(|(_, edge)| edge.vars.contains(&var));
+            let is_there = |edge: &Edge| self.edges.contains(&edge.renamed(|own| if own == var { other } else { own }));
+            (var != other && own.clone().all(|(_, edge)| is_there(edge))).then(|| own.map(|own| own.0).collect_vec())
+        };
+        [
+            repeats,
+            (existential - self.fixed).iter().cartesian_product(others.iter()).find_map(folds).unwrap_or_default(),
+        ]
+        .concat()
     }
 
     pub fn are_twins(&self, x: VarId, y: VarId) -> bool {

@@ -49,8 +49,11 @@ impl Generator<'_> {
             1 => Aggregate::Tuple(vertices),
             _ => Aggregate::Columns(vec![self.vertex(&vertices), self.vertex(&vertices)]),
         };
+        let is_cast = count == Aggregate::Rows && self.one_in(5);
+        let count = Expr::Aggregate(count.into(), None);
+        let count = if is_cast { Expr::Foreign("CAST($ AS DECIMAL(38, 0))", vec![count]) } else { count };
         // The count comes first, so that a limit keeps the groups with the least.
-        let items = [Expr::Aggregate(count.into(), None)].into_iter().chain(keys.clone()).collect();
+        let items = [count].into_iter().chain(keys.clone()).collect();
         let mut query = simple_select(Quantifier::All, items, from, conditions);
         if let Query::Select(select) = &mut query {
             select.grouping = Some(Grouping { keys, sets: "", having: None });
