@@ -6,8 +6,8 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use itertools::Itertools;
 
-use super::shape::{Shape, is_symmetric};
-use super::term::Term;
+use super::form::{Form, is_symmetric};
+use super::summand::Summand;
 use crate::data::{Column, Context, Factor, Nulls, Relation, Result, Rows, Weight, Weights, oriented};
 use crate::query::{Comparison, Condition, Test, VarId, VarSet};
 
@@ -25,7 +25,7 @@ pub fn ascent(condition: &Condition, counted: VarSet) -> Option<(VarId, VarId)> 
 }
 
 /// Replaces each chain of `<` that only removes mirror images by `<>` between all its variables. Gives the chains.
-pub fn unorder<W: Weight>(cx: &Context, term: &mut Term<W>) -> Result<Vec<VarSet>> {
+pub fn unorder<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Vec<VarSet>> {
     let ascents = term.conditions.iter().filter_map(|condition| ascent(condition, term.counted)).collect_vec();
     let mut chains = vec![];
     for chain in components(&ascents) {
@@ -38,8 +38,8 @@ pub fn unorder<W: Weight>(cx: &Context, term: &mut Term<W>) -> Result<Vec<VarSet
         let implied = chain.iter().tuple_combinations().map(|(x, y)| VarSet::of(x).with(y)).collect_vec();
         other.conditions.retain(|own| own.difference(chain, VarSet::EMPTY).is_none() || !implied.contains(&own.vars()));
         other.conditions.extend(chain.iter().tuple_combinations().map(differ));
-        let shape = Shape::of(cx, &other)?;
-        if chain.iter().tuple_windows().all(|(x, y)| shape.are_twins(x, y)) {
+        let form = Form::of(cx, &other)?;
+        if chain.iter().tuple_windows().all(|(x, y)| form.are_twins(x, y)) {
             *term = other;
             chains.push(chain);
         }
@@ -72,15 +72,15 @@ pub struct Orientations(HashMap<Vec<u64>, [Arc<Column>; 2]>);
 impl Orientations {
     /// If three or more twins are a clique in a symmetric relation without loops, leaves of each answer's mirror images
     /// the one in which their degrees ascend. Gives those twins.
-    pub fn order<W: Weight>(&mut self, cx: &Context, term: &mut Term<W>) -> Result<VarSet> {
-        let shape = Shape::of(cx, term)?;
+    pub fn order<W: Weight>(&mut self, cx: &Context, term: &mut Summand<W>) -> Result<VarSet> {
+        let form = Form::of(cx, term)?;
         for rows in term.relations().cloned().collect_vec() {
             let (pair, [(x, _), (y, _)]) = (rows.relation.vars(), &rows.relation.columns[..]) else { continue };
-            if !pair.is_subset(term.counted) || !is_symmetric(cx, &rows)? || !shape.are_twins(*x, *y) {
+            if !pair.is_subset(term.counted) || !is_symmetric(cx, &rows)? || !form.are_twins(*x, *y) {
                 continue;
             }
-            let twins: VarSet = term.counted.iter().filter(|&var| shape.are_twins(*x, var)).collect();
-            let alone = Term { factors: vec![Factor::Rows(rows.clone())], conditions: vec![], ..*term };
+            let twins: VarSet = term.counted.iter().filter(|&var| form.are_twins(*x, var)).collect();
+            let alone = Summand { factors: vec![Factor::Rows(rows.clone())], conditions: vec![], ..*term };
             if !(3..=MAX_TWINS).contains(&twins.len()) || alone.apart(pair).is_empty() {
                 continue;
             }

@@ -6,9 +6,9 @@
 //!
 //! Whether a relation is symmetric, and free of loops and of duplicates, is measured.
 
+mod form;
 mod mirror;
-mod shape;
-mod term;
+mod summand;
 mod total;
 mod witnesses;
 
@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 
+use self::form::Form;
 use self::mirror::{Orientations, ascent, orders, unorder};
-use self::shape::Shape;
-use self::term::Term;
+use self::summand::Summand;
 use self::total::Totals;
 pub use self::witnesses::keep_few_witnesses;
 use crate::data::{Context, Counting, Factor, Relation, Result, SharedSink, Weight};
@@ -57,7 +57,7 @@ pub struct TermReport {
 pub type Estimate<'a, W> = dyn Fn(&Problem<W>) -> Result<(f64, f64)> + 'a;
 
 pub struct Expansion<W> {
-    terms: Vec<Term<W>>,
+    terms: Vec<Summand<W>>,
     sum: Sum,
     counting: Counting<W>,
 }
@@ -74,7 +74,7 @@ impl<W: Weight> Expansion<W> {
         if budget < rows + PLANNING {
             return Ok(None);
         }
-        let mut whole = Term::of(problem);
+        let mut whole = Summand::of(problem);
         let Some(mirrors) = with_differences(cx, &mut whole, estimate)? else { return Ok(None) };
         let Some(divisor) =
             mirrors.iter().try_fold(1, |all, &own| Some(all * orders(own)).filter(|all| *all <= MAX_DIVISOR))
@@ -156,7 +156,7 @@ fn is_pattern<W: Weight>(cx: &Context, problem: &Problem<W>) -> Result<bool> {
 /// is sure to do as well.
 fn with_differences<W: Weight>(
     cx: &Context,
-    whole: &mut Term<W>,
+    whole: &mut Summand<W>,
     estimate: Option<&Estimate<W>>,
 ) -> Result<Option<Vec<VarSet>>> {
     let has_only_inequalities =
@@ -177,9 +177,9 @@ fn with_differences<W: Weight>(
 /// The terms of `partitions` that may have answers, each standing for those that are isomorphic to it.
 fn unlike_terms<W: Weight>(
     cx: &Context,
-    whole: &Term<W>,
+    whole: &Summand<W>,
     partitions: Vec<(Partition, i64)>,
-) -> Result<Vec<(Term<W>, TermReport)>> {
+) -> Result<Vec<(Summand<W>, TermReport)>> {
     let (mut terms, mut signatures) = (Vec::<(_, TermReport)>::new(), vec![]);
     for (partition, coefficient) in partitions {
         cx.check()?;
@@ -199,15 +199,15 @@ fn unlike_terms<W: Weight>(
     Ok(terms)
 }
 
-/// Drops the factors that merging has made redundant, and gives the shape of what is left.
-fn core<W: Weight>(cx: &Context, term: &mut Term<W>) -> Result<Shape> {
+/// Drops the factors that merging has made redundant, and gives the form of what is left.
+fn core<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Form> {
     loop {
-        let (shape, graph) = (Shape::of(cx, term)?, term.problem().hypergraph());
+        let (form, graph) = (Form::of(cx, term)?, term.problem().hypergraph());
         let untested = graph.existential() - graph.predicates.iter().copied().collect();
-        let (implied, before, mut positions) = (shape.implied(untested, graph.vars()), term.factors.len(), 0..);
+        let (implied, before, mut positions) = (form.implied(untested, graph.vars()), term.factors.len(), 0..);
         term.factors.retain(|factor| !positions.next().is_some_and(|at| implied.contains(&at)) || factor.is_weighted());
         if term.factors.len() == before {
-            return Ok(shape);
+            return Ok(form);
         }
     }
 }

@@ -38,7 +38,7 @@ pub struct Neighbourhood {
 
 /// The memory of one thread.
 #[derive(Default)]
-pub struct Bits {
+pub struct LocalBits {
     /// For each list, the number of each code, or 0.
     numbers: Vec<Buffer<u16>>,
     matrices: Vec<Buffer<u64>>,
@@ -80,7 +80,7 @@ impl Neighbourhood {
     }
 
     /// The bindings of all other levels. `None` if the neighbourhood is too large or too sparse for matrices.
-    pub fn count(&self, cx: &Context, pivot: u32, bits: &mut Bits) -> Result<Option<usize>> {
+    pub fn count(&self, cx: &Context, pivot: u32, bits: &mut LocalBits) -> Result<Option<usize>> {
         let list = |position: usize| self.lists[position].trie.adjacency().neighbours(pivot);
         if bits.numbers.is_empty() {
             bits.numbers = self.lists.iter().map(|own| Buffer::zeroed(cx, own.domain)).try_collect()?;
@@ -119,8 +119,8 @@ impl Neighbourhood {
         for ((own, _), row) in self.levels.iter().zip(candidates.chunks_exact_mut(words)) {
             (1..=list(*own).len()).for_each(|number| row[number / 64] |= 1 << (number % 64));
         }
-        let search = Search { cx, levels: &self.levels, matrices: &bits.matrices, words };
-        search.count(0, candidates).map(Some)
+        let descent = Descent { cx, levels: &self.levels, matrices: &bits.matrices, words };
+        descent.count(0, candidates).map(Some)
     }
 }
 
@@ -150,14 +150,14 @@ fn each_number(mut ends: &[u32], (list, numbers): (&[u32], &[u16]), mut visit: i
     }
 }
 
-struct Search<'a> {
+struct Descent<'a> {
     cx: &'a Context,
     levels: &'a [(usize, Vec<(usize, usize)>)],
     matrices: &'a [Buffer<u64>],
     words: usize,
 }
 
-impl Search<'_> {
+impl Descent<'_> {
     /// `room` starts with the candidates of the levels from `depth` on.
     fn count(&self, depth: usize, room: &mut [u64]) -> Result<usize> {
         let (words, (_, restricted)) = (self.words, &self.levels[depth]);

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::hop::Hop;
 use super::lanes::{self, LANES, Lanes};
-use super::local::Bits;
+use super::local::LocalBits;
 use super::sorted::Marks;
 use super::stage::{Hops, Kernel, Stage};
 use super::table::{Message, MessageTable};
@@ -158,7 +158,7 @@ struct Worker<'a, W, S> {
     /// For each stage, one for each of its trie levels.
     marks: Vec<Vec<Marks>>,
     /// One for each stage.
-    bits: Vec<Bits>,
+    bits: Vec<LocalBits>,
     chunk: Chunk<W>,
     sink: S,
     reports: Vec<BagReport>,
@@ -176,7 +176,7 @@ impl<'a, W: Weight, S: Sink<W>> Worker<'a, W, S> {
             tables: tables.collect::<Result<_>>()?,
             scratch: Scratch::new(cx, stages),
             marks: stages.iter().map(|_| vec![]).collect(),
-            bits: stages.iter().map(|_| Bits::default()).collect(),
+            bits: stages.iter().map(|_| LocalBits::default()).collect(),
             chunk: Chunk::new(cx, pipeline.output.len()),
             sink,
             reports: vec![BagReport::default(); stages.len()],

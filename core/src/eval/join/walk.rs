@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::local::Bits;
+use super::local::LocalBits;
 use super::sorted::{Marks, SKEW, gallop, intersect, narrow};
 use super::stage::{Check, Cursor, Kernel, Level, Levels, Proposer, Stage};
 use super::table::MessageTable;
@@ -78,7 +78,7 @@ pub struct Walk<'a, W> {
     pub scratch: &'a mut Scratch<W>,
     /// One for each trie level.
     pub marks: &'a mut [Marks],
-    pub bits: &'a mut Bits,
+    pub bits: &'a mut LocalBits,
 }
 
 impl<'a, W: Weight> Walk<'a, W> {

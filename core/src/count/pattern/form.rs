@@ -1,4 +1,4 @@
-//! A term without the names of its variables. Terms of the same shape have the same count, and variables that can change
+//! A term without the names of its variables. Terms of the same form have the same count, and variables that can change
 //! places are *twins*.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::term::Term;
+use super::summand::Summand;
 use crate::data::{Context, Factor, Result, Rows, Unary, Weight, Weights};
 use crate::query::{Comparison, Condition, Test, VarId, VarSet};
 
@@ -51,15 +51,15 @@ impl Edge {
     }
 }
 
-pub struct Shape {
+pub struct Form {
     /// One for each factor, and then others.
     edges: Vec<Edge>,
     /// The variables that mean something beyond the term: groups, and those whose values the host reads.
     fixed: VarSet,
 }
 
-impl Shape {
-    pub fn of<W: Weight>(cx: &Context, term: &Term<W>) -> Result<Self> {
+impl Form {
+    pub fn of<W: Weight>(cx: &Context, term: &Summand<W>) -> Result<Self> {
         let edge = |label, vars, is_symmetric| Edge { label, vars, is_symmetric }.renamed(|var| var);
         let (mut edges, mut fixed) = (vec![], term.group);
         for (position, factor) in term.factors.iter().enumerate() {

@@ -11,14 +11,14 @@ use crate::query::{Comparison, Condition, Partition, Test, VarId, VarSet};
 
 /// A problem that owns its conditions.
 #[derive(Clone)]
-pub struct Term<W> {
+pub struct Summand<W> {
     pub factors: Vec<Factor<W>>,
     pub conditions: Vec<Condition>,
     pub group: VarSet,
     pub counted: VarSet,
 }
 
-impl<W: Weight> Term<W> {
+impl<W: Weight> Summand<W> {
     pub fn of(problem: &Problem<W>) -> Self {
         let conditions = problem.conditions.iter().copied().cloned().collect();
         let (group, counted) = (problem.group, problem.hypergraph().counted);
