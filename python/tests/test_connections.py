@@ -1,6 +1,7 @@
 import _thread
 import os
 import re
+import signal
 import subprocess
 import sys
 import threading
@@ -78,6 +79,8 @@ def test_threads_share_a_connection(db):
 
 @pytest.mark.parametrize("fetch", [sharpcq.Result.fetchall, sharpcq.Result.to_arrow, repr])
 def test_ctrl_c_cancels_a_query(db, fetch):
+    # A process that was started in the background ignores the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer can run only if the GIL is free.
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.3, _thread.interrupt_main).start()
