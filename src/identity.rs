@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::common::Result;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
@@ -104,10 +105,47 @@ fn is_in_full_order(plan: &LogicalPlan) -> bool {
 
 /// Whether `plan` or one of its subqueries has an operator that passes `test`.
 pub fn has_operator(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
-    let found = plan.apply_with_subqueries(|plan| {
-        Ok(if test(plan) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
-    found.is_ok_and(|found| found == TreeNodeRecursion::Stop)
+    search(plan, &mut test)
+}
+
+/// Rules ask dozens of times for each statement, and DataFusion's own walk would take most of their time.
+#[recursive::recursive]
+fn search(plan: &LogicalPlan, test: &mut dyn FnMut(&LogicalPlan) -> bool) -> bool {
+    let (mut open, is_column) = (vec![plan], |expr: &Expr| expr.try_as_col().is_some());
+    while let Some(plan) = open.pop() {
+        match plan {
+            _ if test(plan) => return true,
+            LogicalPlan::Join(join)
+                if join.filter.is_none() && join.on.iter().all(|(a, b)| is_column(a) && is_column(b)) =>
+            {
+                open.extend([&*join.right, &*join.left])
+            }
+            LogicalPlan::Projection(projection) if projection.expr.iter().all(is_column) => {
+                open.push(&projection.input)
+            }
+            LogicalPlan::SubqueryAlias(alias) => open.push(&alias.input),
+            LogicalPlan::TableScan(scan) if scan.filters.is_empty() => {}
+            _ if stops(plan.apply_subqueries(|subquery| stop_if(search(subquery, test)))) => return true,
+            _ => open.extend(plan.inputs().into_iter().rev()),
+        }
+    }
+    false
+}
+
+/// Whether some part of an expression of the operator `plan` passes `test`.
+pub fn has_expr(plan: &LogicalPlan, mut test: impl FnMut(&Expr) -> bool) -> bool {
+    stops(plan.apply_expressions(|expr| match expr {
+        Expr::Column(_) => stop_if(test(expr)),
+        _ => expr.apply(|part| stop_if(test(part))),
+    }))
+}
+
+fn stop_if(found: bool) -> Result<TreeNodeRecursion> {
+    Ok(if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+}
+
+fn stops(walk: Result<TreeNodeRecursion>) -> bool {
+    matches!(walk, Ok(TreeNodeRecursion::Stop))
 }
 
 pub fn is_distinct(aggregate: &Aggregate) -> bool {

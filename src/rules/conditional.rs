@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use crate::identity::has_operator;
 
 pub type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
@@ -38,12 +40,8 @@ impl OptimizerRule for Conditional {
         // A rule with an order is called on each node, and one without on the root.
         let is_wanted = match self.apply_order() {
             Some(_) => (self.is_wanted)(&plan),
-            None => plan.apply_with_subqueries(|plan| stop_if((self.is_wanted)(plan)))? == TreeNodeRecursion::Stop,
+            None => has_operator(&plan, self.is_wanted),
         };
         if is_wanted { self.rule.rewrite(plan, config) } else { Ok(Transformed::no(plan)) }
     }
-}
-
-pub fn stop_if(found: bool) -> Result<TreeNodeRecursion> {
-    Ok(if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
 }

@@ -61,15 +61,16 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Optio
     for chain in &usual.branches {
         let mut rows = evidence.rows(chain.tables.first()?.source);
         for table in &chain.tables[1..] {
+            let own = evidence.rows(table.source);
+            let hashing: f64 = table.keys.iter().map(|key| key_hashing(evidence, table.source, key.own)).sum();
+            stock += rows.min(own) * (BUILD + hashing) + rows.max(own) * (PROBE + hashing);
+            // Nothing is sampled that cannot change the verdict.
             if stock >= count {
                 return None;
             }
-            let own = evidence.rows(table.source);
             let fan_outs =
                 edges(chain, table).map(|(theirs, own)| evidence.matches(&theirs, &own) / evidence.rows(theirs.0));
             let matches = rows * fan_outs.fold(own, f64::min);
-            let hashing: f64 = table.keys.iter().map(|key| key_hashing(evidence, table.source, key.own)).sum();
-            stock += rows.min(own) * (BUILD + hashing) + rows.max(own) * (PROBE + hashing);
             stock += matches * (MATCH + if chain.is_filtered { TEST } else { 0.0 });
             verdict.joined = verdict.joined.max(matches);
             rows = match table.kind {

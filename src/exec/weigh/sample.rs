@@ -1,11 +1,10 @@
 //! How often values repeat, from the collisions in a sample. Some √n rows are enough to tell, as with birthdays.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, Int64Builder, UInt32Array};
+use datafusion::arrow::array::{Array, ArrayRef, Int64Builder};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{interleave, take};
+use datafusion::arrow::compute::interleave;
 use datafusion::common::Result;
 use datafusion::common::hash_utils::create_hashes;
 use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
@@ -28,13 +27,7 @@ impl Sample {
     /// Samples with different seeds are independent.
     pub fn new(part: &Loaded, columns: &[ColumnId], seed: usize) -> Result<Self> {
         let rows: usize = part.batches.iter().sum();
-        let size = (SIZE * (rows as f64).sqrt()) as usize;
-        let random = |draw: usize| BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, draw)) as usize % rows;
-        let positions = if 2 * size < rows {
-            (0..size).map(random).sorted_unstable().dedup().collect()
-        } else {
-            (0..rows).collect_vec()
-        };
+        let positions = positions(rows, seed);
         if positions.is_empty() {
             return Ok(Self { hashes: vec![], scale: 1.0 });
         }
@@ -54,9 +47,9 @@ impl Sample {
             // Integers must hash alike, however wide their arrays are.
             let mut values = Int64Builder::with_capacity(places.len());
             for rows in places.chunk_by(|a, b| a.0 == b.0) {
-                let taken =
-                    take(&arrays[rows[0].0], &rows.iter().map(|own| own.1 as u32).collect::<UInt32Array>(), None)?;
-                each!(&Integers::new(&taken)?, |taken| values.extend(taken.iter().map(|own| own.map(widen))));
+                each!(&Integers::new(&arrays[rows[0].0])?, |array| {
+                    values.extend(rows.iter().map(|&(_, row)| array.is_valid(row).then(|| widen(array.value(row)))))
+                });
             }
             Ok(Arc::new(values.finish()))
         };
@@ -86,4 +79,15 @@ impl Sample {
     fn runs(&self) -> impl Iterator<Item = &[u64]> {
         self.hashes.chunk_by(u64::eq)
     }
+}
+
+/// Ascending positions among `rows`. Each is drawn independently of the others, which makes the gaps geometric.
+fn positions(rows: usize, seed: usize) -> Vec<usize> {
+    let chance = SIZE / (rows as f64).sqrt();
+    if chance >= 0.5 {
+        return (0..rows).collect();
+    }
+    let (mut rng, scale) = (fastrand::Rng::with_seed(seed as u64), 1.0 / (1.0 - chance).ln());
+    let mut gap = move || (scale * (1.0 - rng.f64()).ln()) as usize;
+    std::iter::successors(Some(gap()), |last| Some(last + 1 + gap())).take_while(|&own| own < rows).collect()
 }

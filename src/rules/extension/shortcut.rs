@@ -3,27 +3,34 @@
 //!
 //! Sound because each test below is true wherever its rule has something to do that the plan needs.
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use crate::rules::conditional::{Conditional, Rule, stop_if};
+use crate::identity::has_expr;
+use crate::rules::conditional::{Conditional, Rule};
 use crate::rules::plans::as_inner;
 
 /// Wraps `rule` if it is one of those.
 pub fn wrap(rule: &mut Rule) {
     Conditional::wrap(rule, "eliminate_cross_join", may_reorder);
-    Conditional::wrap(rule, "rewrite_set_comparison", has_set_comparison);
-    Conditional::wrap(rule, "simplify_expressions", may_simplify);
+    Conditional::wrap(rule, "common_sub_expression_eliminate", may_repeat);
+    Conditional::wrap(rule, "extract_leaf_expressions", |plan| {
+        has_expr(plan, |own| matches!(own, Expr::ScalarFunction(_)))
+    });
+    Conditional::wrap(rule, "rewrite_set_comparison", |plan| {
+        has_expr(plan, |own| matches!(own, Expr::SetComparison(_)))
+    });
+    // Bare columns are as simple as can be.
+    Conditional::wrap(rule, "simplify_expressions", |plan| has_expr(plan, |own| own.try_as_col().is_none()));
 }
 
-fn has_set_comparison(plan: &LogicalPlan) -> bool {
-    let search = |expr: &Expr| expr.apply(|expr| stop_if(matches!(expr, Expr::SetComparison(_))));
-    !matches!(plan.apply_expressions(search), Ok(TreeNodeRecursion::Continue))
-}
-
-/// Bare columns are as simple as can be.
-fn may_simplify(plan: &LogicalPlan) -> bool {
-    !matches!(plan.apply_expressions(|expr| stop_if(expr.try_as_col().is_none())), Ok(TreeNodeRecursion::Continue))
+/// It takes two computed values for one to repeat another. Windows are compared with their neighbours.
+fn may_repeat(plan: &LogicalPlan) -> bool {
+    let mut computed = 0;
+    let is_second = |own: &Expr| {
+        computed += usize::from(!matches!(own, Expr::Column(_) | Expr::Literal(..) | Expr::Alias(_)));
+        computed > 1
+    };
+    matches!(plan, LogicalPlan::Window(_)) || has_expr(plan, is_second)
 }
 
 /// Left-deep chains of inner joins on keys alone would be rebuilt as they are.

@@ -22,6 +22,8 @@ use datafusion::optimizer::AnalyzerRule;
 
 use crate::functions::{Internal, built_in_name};
 
+use crate::identity::has_expr;
+
 #[derive(Debug)]
 pub struct Durations;
 
@@ -32,13 +34,7 @@ impl AnalyzerRule for Durations {
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let rewritten = plan.transform_up_with_subqueries(|plan| {
-            let is_candidate = |expr: &Expr| Ok(cast_to_interval(expr).or(epoch_of(expr)).is_some());
-            let mut found = false;
-            plan.apply_expressions(|expr| {
-                found |= expr.exists(is_candidate)?;
-                crate::rules::conditional::stop_if(found)
-            })?;
-            if !found {
+            if !has_expr(&plan, |expr| cast_to_interval(expr).or(epoch_of(expr)).is_some()) {
                 return Ok(Transformed::no(plan));
             }
             let (schema, names) = (merge_schema(&plan.inputs()), NamePreserver::new(&plan));

@@ -14,11 +14,12 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{NullEquality, Result};
-use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use crate::identity::has_operator;
 use crate::rules::conditional::Rule;
 use crate::rules::plans::as_inner;
 
@@ -36,15 +37,9 @@ impl NullEqualityGuard {
     /// Applies a rule that walks the plan by itself to the largest subtrees that have no such inner join.
     #[recursive::recursive]
     fn rewrite_around(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let stop = |plan: &LogicalPlan| match plan {
-            LogicalPlan::Join(join)
-                if join.join_type == JoinType::Inner && (is_null_equal(plan) || has_wide_key(join)) =>
-            {
-                Ok(TreeNodeRecursion::Stop)
-            }
-            _ => Ok(TreeNodeRecursion::Continue),
-        };
-        if plan.apply_with_subqueries(stop)? != TreeNodeRecursion::Stop {
+        let is_guarded =
+            |plan: &LogicalPlan| as_inner(plan).is_some_and(|join| is_null_equal(plan) || has_wide_key(join));
+        if !has_operator(&plan, is_guarded) {
             return self.0.rewrite(plan, config);
         }
         plan.map_uncorrelated_subqueries(|subquery| self.rewrite_around(subquery, config))?
@@ -59,7 +54,7 @@ fn is_null_equal(plan: &LogicalPlan) -> bool {
 /// Whether a key reads both sides of an inner join below.
 fn has_wide_key(join: &Join) -> bool {
     let is_wide = |key: &Expr, mut side: &LogicalPlan| {
-        while let Some(below) = as_inner(side) {
+        while let Some(below) = as_inner(side).filter(|_| key.try_as_col().is_none()) {
             let columns = key.column_refs();
             let holder =
                 [&below.left, &below.right].into_iter().find(|own| columns.iter().all(|c| own.schema().has_column(c)));
