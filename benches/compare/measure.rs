@@ -78,20 +78,15 @@ pub async fn by_turns(sessions: &[Session; 2], sql: &str, runs: usize) -> Result
     }))
 }
 
-/// The same until `is_enough`, given the runs and the least times so far. Gives those times, and the rows of each answer.
-pub async fn fastest_by_turns(
-    sessions: &[Session; 2],
-    sql: &str,
-    is_enough: impl Fn(usize, [f64; 2]) -> bool,
-) -> Result<([f64; 2], [usize; 2])> {
-    let (mut runs, mut times, mut rows) = (0, [f64::INFINITY; 2], [0; 2]);
-    while runs == 0 || !is_enough(runs, times) {
+/// The same, but gives the least times, and the rows of each answer.
+pub async fn fastest_by_turns(sessions: &[Session; 2], sql: &str, runs: usize) -> Result<([f64; 2], [usize; 2])> {
+    let (mut times, mut rows) = ([f64::INFINITY; 2], [0; 2]);
+    for _ in 0..runs {
         for (side, session) in sessions.iter().enumerate() {
             let (figures, answer) = session.run(sql).await?;
             (times[side], rows[side]) =
                 (times[side].min(figures.seconds), answer.iter().map(RecordBatch::num_rows).sum());
         }
-        runs += 1;
     }
     Ok((times, rows))
 }

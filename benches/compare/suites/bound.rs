@@ -21,8 +21,10 @@ const ALLOWANCE: f64 = 0.002;
 const SIZES: [(&str, f64); 3] = [("small", 5e3), ("medium", 1e5), ("large", 1e6)];
 /// At each size. They take the kinds of storage in turn.
 const STATEMENTS: u64 = 210;
-/// A statement is run again and again, up to this many times, while it is beyond the bound: a shared machine is noisy.
-const RUNS: (usize, usize) = (2, 12);
+/// A shared machine is noisy, and for seconds on end. So the statements that are beyond the bound are run again once the
+/// others have had their turn, in up to this many rounds of this many runs.
+const ROUNDS: usize = 10;
+const RUNS: usize = 2;
 /// The statements that the table shows.
 const SHOWN: usize = 25;
 
@@ -82,16 +84,20 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
 }
 
 async fn measure(sessions: &[Session; 2], statements: Vec<(String, String)>, options: &Options) -> Result<Vec<Row>> {
-    let (total, mut rows) = (statements.len(), vec![]);
-    for (index, (name, sql)) in statements.into_iter().enumerate() {
-        progress::item(index, total, &name);
-        let ratio = |[on, plain]: [f64; 2]| (on - ALLOWANCE) / plain;
-        let is_enough = |runs, times| runs >= options.runs(if ratio(times) > FACTOR { RUNS.1 } else { RUNS.0 });
-        let (times, lens) = fastest_by_turns(sessions, &sql, is_enough).await?;
-        if lens[0] != lens[1] {
-            return exec_err!("{name} has {} rows with the extension, and {} without", lens[0], lens[1]);
+    let unmeasured = |(name, sql)| Row { name, sql, on: f64::INFINITY, plain: f64::INFINITY, ratio: f64::INFINITY };
+    let mut rows = statements.into_iter().map(unmeasured).collect_vec();
+    for _ in 0..options.runs(ROUNDS) {
+        let open = rows.iter_mut().filter(|row| row.ratio > FACTOR).collect_vec();
+        let total = open.len();
+        for (index, row) in open.into_iter().enumerate() {
+            progress::item(index, total, &row.name);
+            let ([on, plain], lens) = fastest_by_turns(sessions, &row.sql, options.runs(RUNS)).await?;
+            if lens[0] != lens[1] {
+                return exec_err!("{} has {} rows with the extension, and {} without", row.name, lens[0], lens[1]);
+            }
+            (row.on, row.plain) = (row.on.min(on), row.plain.min(plain));
+            row.ratio = (row.on - ALLOWANCE) / row.plain;
         }
-        rows.push(Row { name, sql, on: times[0], plain: times[1], ratio: ratio(times) });
     }
     Ok(rows)
 }
