@@ -41,6 +41,8 @@ pub struct Spec {
 /// Only the groups with the greatest counts are read, or with the least. Those that tie with the last go out too.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Best {
+    /// That of the count, in the output.
+    pub column: usize,
     pub groups: usize,
     pub are_greatest: bool,
 }
@@ -128,20 +130,14 @@ pub struct StandIn {
 pub enum Slot {
     Null,
     Var(VarId),
-    /// The number of answers, or 0 or NULL if there are none. Inclusion and exclusion negates some.
+    /// The number of answers, or 0 or NULL if there are none. Inclusion and exclusion gives it a coefficient.
     Count {
-        sign: Sign,
+        coefficient: i8,
     },
     /// The sum, minimum or maximum.
     Value,
     /// DataFusion's number for the grouping set.
     GroupingId(u64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Sign {
-    Plus = 1,
-    Minus = -1,
 }
 
 impl Spec {
@@ -210,6 +206,10 @@ impl CountPlan {
 }
 
 impl Task {
+    pub fn counts_into(&self, column: usize) -> bool {
+        matches!(self.slots[column], Slot::Count { .. })
+    }
+
     /// The columns of the output that tell the task's rows apart, and their variables.
     pub fn keys(&self) -> impl Iterator<Item = (usize, VarId)> {
         let key = |(column, slot): (usize, &Slot)| if let Slot::Var(var) = slot { Some((column, *var)) } else { None };

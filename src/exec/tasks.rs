@@ -90,21 +90,18 @@ impl<'a> Runner<'a> {
                 weights::<Count>(cx, Measured { measure: Measure::Count, dictionary, data_type: &DataType::UInt64 })?;
             all.push((var, Arc::new(Buffer::collect(cx, counts.iter().map(|count| W::of(count.0 as usize)))?)));
         }
-        let run = |sink: &SharedSink<W>| {
-            self.with_input((all, of_rows), |input| match self.best.and_then(Leaders::new) {
-                Some(leaders) => count(cx, input, &|chunk| leaders.pass(cx, chunk, sink)),
-                None => count(cx, input, sink),
-            })
-        };
+        let run = |sink: &SharedSink<W>| self.with_input((all, of_rows), |input| count(cx, input, sink));
+        let leaders = self.best.filter(|best| self.task.counts_into(best.column)).and_then(Leaders::new);
         let (send, batch_size, used) = match *outlet {
-            Outlet::Merge(merger) => return merger.gather(output, run),
+            Outlet::Merge(merger) => return merger.gather(output, leaders, run),
             Outlet::Stream { send, batch_size, used } => (send, batch_size, used),
         };
-        let report = run(&|chunk| {
+        let sink: &SharedSink<W> = &|chunk| {
             used.store(true, Ordering::Relaxed);
             let mut starts = (0..chunk.len()).step_by(batch_size);
             starts.try_for_each(|start| send(output.batch(chunk, start..chunk.len().min(start + batch_size))?))
-        })?;
+        };
+        let report = run(&|chunk| leaders.as_ref().map_or_else(|| sink(chunk), |own| own.pass(cx, chunk, sink)))?;
         if query.with_role(Role::Group).is_empty() && !used.swap(true, Ordering::Relaxed) {
             send(output.assemble(1, vec![])?)?;
         }

@@ -42,5 +42,6 @@ pub fn counted(query: &Query, sum: &Sum) -> Vec<String> {
         let time = human_readable_duration(term.time.as_nanos() as u64);
         format!("    {:+} {first}{remarks}, time={time}", term.coefficient)
     });
-    [format!("  counted as a sum{}:", divided.unwrap_or_default())].into_iter().chain(lines).collect()
+    let peak = sum.peak.map(|var| format!(", from {} as the highest degree", query.variables[var].name));
+    [format!("  counted as a sum{}:", divided.into_iter().chain(peak).join(""))].into_iter().chain(lines).collect()
 }

@@ -70,7 +70,8 @@ pub async fn choose(
         shared: is_coordinator(session.config()) && repeatable(),
         whole,
         merged: whole && recognized.finish.is_aligned,
-        best: recognized.best(),
+        // A group that one task drops must be dropped by all.
+        best: recognized.best().filter(|_| whole || recognized.plan.tasks.len() == 1),
     };
 
     let spec = Arc::new(spec);

@@ -8,13 +8,17 @@
 
 use datafusion::common::NullEquality;
 use datafusion::logical_expr::{Expr, Join, JoinType};
+use sharpcq_core::query::Budget;
 
 use super::declined::Result;
 use super::joins::{Body, Flattener, Side, Unpaddable};
 use crate::identity::is_repeatable;
+use crate::plan::{Slot, Task};
 
 /// The most absent rows in one query: n of them make 2ⁿ terms.
 pub const MAX_ABSENT: usize = 4;
+/// Steps for comparing all terms of one count.
+const COMPARING: usize = 100_000;
 
 /// A row that must not exist.
 #[derive(Clone)]
@@ -48,4 +52,27 @@ impl Body {
         positions.into_iter().for_each(|position| body.absorb(self.absent[position].partner.clone()));
         body
     }
+}
+
+/// `terms`, which all count into `column`, with one standing for those that are isomorphic to it.
+pub fn without_repeats(terms: Vec<Task>, column: usize) -> Vec<Task> {
+    let (mut kept, mut budget) = (Vec::<(Task, usize)>::new(), Budget::new(COMPARING));
+    for term in terms {
+        let is_alike = |(known, _): &&mut (Task, usize)| {
+            let groups: Vec<_> = term.keys().zip(known.keys()).map(|(own, theirs)| (own.1, theirs.1)).collect();
+            term.slots[column] == known.slots[column] && term.written.counts_as(&known.written, &groups, &mut budget)
+        };
+        match kept.iter_mut().find(is_alike) {
+            Some((_, others)) => *others += 1,
+            None => kept.push((term, 0)),
+        }
+    }
+    let scaled = kept.into_iter().map(|(mut term, others)| {
+        if let (Slot::Count { coefficient }, 1..) = (&mut term.slots[column], others) {
+            *coefficient *= 1 + others as i8;
+            term.label += &format!(", and {others} like it");
+        }
+        term
+    });
+    scaled.collect()
 }

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, GroupingSet};
 use itertools::Itertools;
 use sharpcq_core::query::{Budget, ColumnId, Measure, Role, StoredView, TableId, VarId, VarSet};
 
-use super::absent::MAX_ABSENT;
+use super::absent::{MAX_ABSENT, without_repeats};
 use super::alternatives::Bodies;
 use super::declined::{Declined, Result, decline};
 use super::expr::{is_always_true, is_never_true, name};
@@ -26,7 +26,7 @@ use super::requests::{OutputColumns, Reading, Request, read};
 use super::sources::Sources;
 use super::task::QueryBuilder;
 use super::views::apply_views;
-use crate::plan::{Sign, Slot, StandIn, Task};
+use crate::plan::{Slot, StandIn, Task};
 
 /// The most branches that may share answers: n of them make 2ⁿ − 1 queries.
 const MAX_OVERLAPPING: usize = 5;
@@ -174,18 +174,20 @@ impl Planner<'_> {
             }
             finish.rows = counts.iter().find(|own| is_of_rows(&own.1)).map(|own| self.columns.get(own.2));
         }
-        for ((label, request, count), present) in counts.iter().cartesian_product((0..body.absent.len()).powerset()) {
-            let (sign, word) =
-                if present.len().is_multiple_of(2) { (Sign::Plus, "plus") } else { (Sign::Minus, "less") };
-            let tables = body.with_present(present.clone()).leaves.split_off(body.leaves.len());
-            let tables = tables.into_iter().map(|leaf| &self.flattener.leaves[leaf].alias).join(" and ");
-            let label = if present.is_empty() { label.clone() } else { format!("{label}, {word} those with {tables}") };
-            self.add_task(
-                keys,
-                &[(0, &Request { present, ..request.clone() })],
-                &[(*count, Slot::Count { sign })],
-                label,
-            )?;
+        for (label, request, count) in &counts {
+            let first = self.tasks.len();
+            for present in (0..body.absent.len()).powerset() {
+                let (coefficient, word) = if present.len().is_multiple_of(2) { (1, "plus") } else { (-1, "less") };
+                let tables = body.with_present(present.clone()).leaves.split_off(body.leaves.len());
+                let tables = tables.into_iter().map(|leaf| &self.flattener.leaves[leaf].alias).join(" and ");
+                let label =
+                    if present.is_empty() { label.clone() } else { format!("{label}, {word} those with {tables}") };
+                let (request, slots) =
+                    (Request { present, ..request.clone() }, [(*count, Slot::Count { coefficient })]);
+                self.add_task(keys, &[(0, &request)], &slots, label)?;
+            }
+            let terms = self.tasks.split_off(first);
+            self.tasks.extend(without_repeats(terms, *count));
         }
         Ok(finish)
     }
@@ -318,8 +320,8 @@ impl Planner<'_> {
                     label += &format!(", in branch {}", subset.iter().map(|(branch, _)| branch + 1).join(" and "));
                 }
                 let slots = |terms: usize| {
-                    let sign = if terms.is_multiple_of(2) { Sign::Minus } else { Sign::Plus };
-                    [(first.count, Slot::Count { sign })]
+                    let coefficient = if terms.is_multiple_of(2) { -1 } else { 1 };
+                    [(first.count, Slot::Count { coefficient })]
                         .into_iter()
                         .chain(first.value.map(|own| (own, Slot::Value)))
                         .collect_vec()

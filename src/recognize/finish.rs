@@ -84,10 +84,13 @@ impl Finish {
         }
     }
 
-    /// Whether `column` of the aggregate is its only function, and a count that one task gives.
-    pub fn is_the_count(&self, column: &Column) -> bool {
-        let is_last = self.schema.maybe_index_of_column(column).is_some_and(|at| at + 1 == self.schema.fields().len());
-        self.is_aligned && is_last && matches!(self.merges[..], [Merge::Count { .. }])
+    /// The column of the rows that `column` of the aggregate is, if it is a count that one task gives.
+    pub fn count_behind(&self, column: &Column) -> Option<&Column> {
+        let keys = self.schema.fields().len() - self.merges.len();
+        match self.merges.get(self.schema.maybe_index_of_column(column)?.checked_sub(keys)?)? {
+            Merge::Count { weight, .. } if self.is_aligned => weight.try_as_col(),
+            _ => None,
+        }
     }
 
     /// Whether some aggregate takes its values in an order.

@@ -20,7 +20,7 @@ use super::top::Top;
 use super::views::{ViewPlan, read_views};
 use crate::functions::DecimalCount;
 use crate::identity::has_operator;
-use crate::plan::{Best, CountPlan, Slot, Task, WIDE_COUNT_TYPE};
+use crate::plan::{Best, CountPlan, Task, WIDE_COUNT_TYPE};
 use crate::usual::Usual;
 
 pub struct Recognized {
@@ -43,16 +43,17 @@ pub struct Recognized {
 }
 
 impl Recognized {
-    /// The groups that are read, if the count of the only task tells.
+    /// The groups that are read, if the count of one task tells.
     pub fn best(&self) -> Option<Best> {
         let (groups, key, are_greatest) = self.top.as_ref()?.first_key()?;
-        (self.plan.tasks.len() == 1 && self.finish.is_the_count(key)).then_some(Best { groups, are_greatest })
+        let column = self.schema.index_of(self.finish.count_behind(key)?.name()).ok()?;
+        let tasks = self.plan.tasks.iter().filter(|task| task.counts_into(column));
+        (tasks.count() == 1).then_some(Best { column, groups, are_greatest })
     }
 
     /// Whether some count must be exact beyond 64 bits.
     pub fn is_wide(&self) -> bool {
-        let is_count =
-            |column: usize| self.plan.tasks.iter().any(|task| matches!(task.slots[column], Slot::Count { .. }));
+        let is_count = |column: usize| self.plan.tasks.iter().any(|task| task.counts_into(column));
         self.schema.fields().iter().enumerate().any(|(at, field)| *field.data_type() == WIDE_COUNT_TYPE && is_count(at))
     }
 }

@@ -17,7 +17,7 @@ use sharpcq_core::query::{Condition, Hypergraph, Measure, Query, Role, TableId, 
 
 use super::build::{column, join, test};
 use crate::functions::{DecimalCount, Internal};
-use crate::plan::{Sign, Slot, Spec, WIDE_COUNT_TYPE};
+use crate::plan::{Slot, Spec, WIDE_COUNT_TYPE};
 use crate::recognize::{Recognized, with_one_zero};
 
 pub const WEIGHT: &str = "weight";
@@ -157,12 +157,14 @@ impl<'a> Lowering<'a> {
             let value = match *slot {
                 Slot::Null => lit(ScalarValue::Null),
                 Slot::Var(var) => column(&plan, &var_name(var)),
-                Slot::Count { sign } => {
+                Slot::Count { coefficient } => {
+                    let times = coefficient.unsigned_abs();
+                    let count = if times > 1 { weight.clone() * self.weight(times.into()) } else { weight.clone() };
                     // Two terms that have been capped must not cancel.
                     let is_wide = *field.data_type() == WIDE_COUNT_TYPE;
-                    let count = if is_wide { Internal::CheckedWideCount.call(weight.clone()) } else { weight.clone() };
+                    let count = if is_wide { Internal::CheckedWideCount.call(count) } else { count };
                     let count = if self.is_wide && !is_wide { least(vec![count, self.weight(1 << 63)]) } else { count };
-                    if sign == Sign::Minus { -count } else { count }
+                    if coefficient < 0 { -count } else { count }
                 }
                 Slot::Value => column(&plan, "measure"),
                 Slot::GroupingId(id) => lit(id),

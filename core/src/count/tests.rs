@@ -127,6 +127,33 @@ fn random_pattern(random: &mut Rng) -> Query {
     query
 }
 
+/// A cycle whose vertices mostly differ, and which may be written to start at its least one, and in one direction.
+fn random_cycle(random: &mut Rng) -> Query {
+    let (vertices, spelling) = (random.usize(3..6), random.u8(..4));
+    let edges = (0..vertices).map(|x| (x, (x + 1) % vertices)).collect_vec();
+    let edges = edges.into_iter().map(|(x, y)| if x > 0 && random.u8(..8) == 0 { (y, x) } else { (x, y) });
+    let mut query = examples::parse("", &edges.map(|(x, y)| format!("r {x} {y}")).join(","));
+    let (not_null, weighted) = (random.u8(..4) > 0, random.bool());
+    for variable in &mut query.variables {
+        variable.role = *[Role::Existential, Role::Group].get(random.usize(..40)).unwrap_or(&Role::Counted);
+        variable.not_null = not_null;
+    }
+    let free = query.free();
+    query.atoms.iter_mut().for_each(|atom| atom.weighted = atom.vars().is_subset(free) && weighted);
+    for (x, y) in (0..vertices).tuple_combinations() {
+        let comparison = match (x, y) {
+            _ if random.u8(..25) == 0 => continue,
+            (0, _) if spelling & 1 > 0 => Comparison::Less,
+            (1, _) if spelling & 2 > 0 && y + 1 == vertices => Comparison::Less,
+            _ if x + 1 == y && random.bool() => continue,
+            _ => [Comparison::Distinct, Comparison::NotEqual][usize::from(random.u8(..4) > 0)],
+        };
+        let condition = Condition::Codes(Test::Compare(VarId(x), comparison, VarId(y)));
+        query.predicates.push(Predicate { name: String::new(), condition });
+    }
+    query
+}
+
 /// With or without NULLs, loops, duplicates and one-way edges.
 fn random_graph(random: &mut Rng) -> Tuples {
     let [nulls, loops, duplicates, one_way] = [(); 4].map(|()| random.u8(..4) == 0);
@@ -227,6 +254,12 @@ fn unrelated(rows: usize) -> impl Fn(&mut Rng, &Query) -> Vec<Tuples> {
     move |random, query| query.atoms.iter().map(|atom| random_table(random, atom.terms.len(), rows)).collect()
 }
 
+/// Mostly one graph for all atoms.
+fn graphs(random: &mut Rng, query: &Query) -> Vec<Tuples> {
+    let (graphs, mixed) = ([(); 2].map(|()| random_graph(random)), random.u8(..4) == 0);
+    query.atoms.iter().map(|_| graphs[usize::from(mixed && random.bool())].clone()).collect()
+}
+
 fn check(seeds: u64, generate: fn(&mut Rng) -> Query, fill: impl Fn(&mut Rng, &Query) -> Vec<Tuples>) {
     let seeds = std::env::var("SHARPCQ_ENGINE_SEEDS").map_or(seeds, |seeds| seeds.parse().unwrap());
     let ranks = (1..=DOMAIN as u32).map(Extreme).collect_vec();
@@ -266,8 +299,10 @@ fn distinct_pairs_agree_with_nested_loops() {
 
 #[test]
 fn patterns_agree_with_nested_loops() {
-    check(800, random_pattern, |random, query| {
-        let (graphs, mixed) = ([(); 2].map(|()| random_graph(random)), random.u8(..4) == 0);
-        query.atoms.iter().map(|_| graphs[usize::from(mixed && random.bool())].clone()).collect()
-    });
+    check(800, random_pattern, graphs);
+}
+
+#[test]
+fn cycles_agree_with_nested_loops() {
+    check(600, random_cycle, graphs);
 }

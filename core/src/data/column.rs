@@ -137,12 +137,24 @@ impl Column {
             if !first.has_the_codes_of(cx, second)? {
                 return Ok(false);
             }
-            let trie = Self::trie(cx, &[first, second])?;
-            let holds = is_symmetric(cx, &trie)?;
-            let shared = holds.then(|| (vec![second.id, first.id], Arc::new(Mutex::new(Some(trie)))));
-            second.tries.lock().unwrap_or_else(PoisonError::into_inner).extend(shared);
+            let holds = is_symmetric(cx, &*Self::trie(cx, &[first, second])?)?;
+            if holds {
+                first.share_trie_with(second);
+            }
             Ok(holds)
         })
+    }
+
+    /// Notes that two new columns have the same pairs of codes in either order.
+    pub fn note_symmetric_with(&self, other: &Self) {
+        let (first, second) = if self.id < other.id { (self, other) } else { (other, self) };
+        first.mirrors.0.lock().unwrap_or_else(PoisonError::into_inner).insert(second.id, true);
+        first.share_trie_with(second);
+    }
+
+    fn share_trie_with(&self, other: &Self) {
+        let shared = self.shared_trie(vec![self.id, other.id]);
+        other.tries.lock().unwrap_or_else(PoisonError::into_inner).push((vec![other.id, self.id], shared));
     }
 
     /// How many times likelier two rows are to share a code than if all codes were equally frequent, by a sample.
@@ -173,18 +185,19 @@ impl Column {
         Ok(Self::new(codes, self.domain, if self.nullable { nulls } else { Nulls::Absent }))
     }
 
+    fn shared_trie(&self, key: Vec<u64>) -> SharedTrie {
+        let mut tries = self.tries.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = tries.iter().find(|(other, _)| *other == key).map(|(_, trie)| Arc::clone(trie));
+        known.unwrap_or_else(|| {
+            let trie = SharedTrie::default();
+            tries.push((key, Arc::clone(&trie)));
+            trie
+        })
+    }
+
     /// The trie over `columns`, of which there is at least one.
     pub(super) fn trie(cx: &Context, columns: &[&Column]) -> Result<Arc<Trie>> {
-        let key: Vec<u64> = columns.iter().map(|column| column.id).collect();
-        let shared = {
-            let mut tries = columns[0].tries.lock().unwrap_or_else(PoisonError::into_inner);
-            let known = tries.iter().find(|(other, _)| *other == key).map(|(_, trie)| Arc::clone(trie));
-            known.unwrap_or_else(|| {
-                let trie = SharedTrie::default();
-                tries.push((key, Arc::clone(&trie)));
-                trie
-            })
-        };
+        let shared = columns[0].shared_trie(columns.iter().map(|column| column.id).collect());
         let mut trie = shared.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(trie) = &*trie {
             return Ok(Arc::clone(trie));

@@ -1,6 +1,8 @@
 //! A trie of two columns over one domain, as a graph.
 
+use super::buckets::Codes;
 use super::context::{Context, Result, STRIDE};
+use super::distribute::distribute;
 use super::memory::Buffer;
 use super::trie::Trie;
 
@@ -49,4 +51,38 @@ pub fn oriented(cx: &Context, trie: &Trie) -> Result<[Buffer<u32>; 2]> {
         Ok(codes)
     };
     Ok([column(0)?, column(1)?])
+}
+
+/// The sources and targets of all edges, with the vertices numbered from 1 in the order of their degrees.
+pub fn by_degree(cx: &Context, trie: &Trie) -> Result<[Buffer<u32>; 2]> {
+    let edges = trie.adjacency();
+    let degrees = Buffer::collect(cx, trie.values[0].iter().map(|&code| edges.neighbours(code).len() as u32))?;
+    let domain = degrees.iter().max().map_or(0, |&most| most as usize) + 1;
+    let (_, order) = distribute(cx, &Codes { codes: &degrees, domain }, |row| trie.values[0][row])?;
+    let mut ranks = Buffer::filled(cx, edges.offsets.len(), 0)?;
+    order.iter().zip(1..).for_each(|(&code, rank)| ranks[code as usize] = rank);
+    let (mut sources, mut targets) = (Buffer::with_capacity(cx, trie.len())?, Buffer::with_capacity(cx, trie.len())?);
+    for codes in order.chunks(STRIDE / 64) {
+        cx.check()?;
+        for &code in codes {
+            targets.extend(edges.neighbours(code).iter().map(|&target| ranks[target as usize]))?;
+            sources.lengthen(targets.len(), ranks[code as usize])?;
+        }
+    }
+    Ok([sources, targets])
+}
+
+/// The sources and targets of the edges that lead to a lower code.
+pub fn descending(cx: &Context, trie: &Trie) -> Result<[Buffer<u32>; 2]> {
+    let (mut sources, mut targets) =
+        (Buffer::with_capacity(cx, trie.len() / 2)?, Buffer::with_capacity(cx, trie.len() / 2)?);
+    for codes in trie.values[0].chunks(STRIDE / 64) {
+        cx.check()?;
+        for &code in codes {
+            let all = trie.adjacency().neighbours(code);
+            targets.extend_from_slice(&all[..all.partition_point(|&target| target < code)])?;
+            sources.lengthen(targets.len(), code)?;
+        }
+    }
+    Ok([sources, targets])
 }

@@ -32,7 +32,7 @@ pub use context::{Context, Error, Host, Result, STRIDE, Unlimited};
 pub(crate) use dependency::is_function;
 pub(crate) use distribute::distribute;
 pub(crate) use factor::{Factor, Index, Rows, Unary, Weights};
-pub(crate) use graph::oriented;
+pub(crate) use graph::{by_degree, descending, oriented};
 pub(crate) use grouped::Grouped;
 pub use hash::hash_codes;
 pub use hints::{prefer_huge_pages, prefetch, prefetch_ahead};

@@ -163,6 +163,13 @@ impl Scheduler<'_> {
             step.guards = self.guards(step, inputs.iter().map(|input| input.vars).collect());
             inputs.extend(step.guards.iter().map(sketch));
             step.work = self.statistics.join(&inputs, step.vars);
+            if step.children.iter().any(Step::is_wide) {
+                // The join follows its relations as far as they go, and only looks rows up in the messages.
+                let relations = step.atoms.iter().chain(&step.guards).map(sketch).collect_vec();
+                if step.vars.is_subset(relations.iter().map(|own| own.vars).collect()) {
+                    step.work = step.work.min(self.statistics.join(&relations, step.vars));
+                }
+            }
             let may_be_cyclic = inputs.iter().filter(|input| (input.vars & step.vars).len() > 1).count() > 2;
             if may_be_cyclic && step.vars.len() <= MAX_BOUNDED_VARS {
                 step.work = step.work.min(self.statistics.worst_case(&inputs, step.vars));

@@ -11,6 +11,7 @@ mod homomorphism;
 mod hypergraph;
 mod ids;
 mod inequality;
+mod isomorphism;
 mod model;
 mod partitions;
 mod predicate;

@@ -11,7 +11,7 @@ pub struct Predicate {
     pub condition: Condition,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Condition {
     /// Decided inside the kernels.
     Codes(Test),
@@ -44,7 +44,7 @@ impl Condition {
 /// A condition on dense codes, where code 0 is NULL and the order of codes is that of their values.
 ///
 /// There is no negation, so SQL's "unknown" can be treated as false throughout.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Test {
     Compare(VarId, Comparison, VarId),
     Null(VarId),

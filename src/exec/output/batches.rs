@@ -18,7 +18,7 @@ use sharpcq_core::query::{Measure, Role, VarId};
 use crate::exec::encode::{Database, Dictionary};
 use crate::exec::load::reinterpret;
 use crate::functions::count_overflow;
-use crate::plan::{COUNT_TYPE, Sign, Slot, Task, WIDE_COUNT_TYPE};
+use crate::plan::{COUNT_TYPE, Slot, Task, WIDE_COUNT_TYPE};
 
 /// The measured variable of a task.
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl Aggregate for Count {
     }
 
     fn to_values(_: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        counts(weights, Sign::Plus, &COUNT_TYPE)
+        counts(weights, 1, &COUNT_TYPE)
     }
 
     fn count(self) -> WideCount {
@@ -66,7 +66,7 @@ impl Aggregate for WideCount {
     }
 
     fn to_values(_: Measured, weights: &[Self]) -> Result<ArrayRef> {
-        counts(weights, Sign::Plus, &WIDE_COUNT_TYPE)
+        counts(weights, 1, &WIDE_COUNT_TYPE)
     }
 
     fn count(self) -> WideCount {
@@ -182,17 +182,17 @@ pub fn weights<W: Aggregate>(cx: &Context, measured: Measured) -> Result<Buffer<
 }
 
 /// A narrow count that has saturated is an overflow whatever is added to it, and one that is subtracted is an error here.
-fn counts<W: Aggregate>(weights: &[W], sign: Sign, data_type: &DataType) -> Result<ArrayRef> {
+fn counts<W: Aggregate>(weights: &[W], coefficient: i8, data_type: &DataType) -> Result<ArrayRef> {
     let (counts, is_wide) = (weights.iter().map(|weight| weight.count().0), *data_type == WIDE_COUNT_TYPE);
     let most = if is_wide { u128::MAX } else { u64::MAX.into() };
-    if (is_wide || sign == Sign::Minus) && counts.clone().any(|count| count >= most) {
+    if (is_wide || coefficient < 0) && counts.clone().any(|count| count >= most) {
         return Err(count_overflow().into());
     }
     Ok(if is_wide {
-        let counts = counts.map(|count| i256::from_parts(count, 0).wrapping_mul((sign as i64).into()));
+        let counts = counts.map(|count| i256::from_parts(count, 0).wrapping_mul(i64::from(coefficient).into()));
         Arc::new(Decimal256Array::from_iter_values(counts).with_data_type(WIDE_COUNT_TYPE))
     } else {
-        let counts = counts.map(|count| count.min(most) as i128 * sign as i128);
+        let counts = counts.map(|count| count.min(most) as i128 * i128::from(coefficient));
         Arc::new(Decimal128Array::from_iter_values(counts).with_data_type(COUNT_TYPE))
     })
 }
@@ -249,8 +249,8 @@ impl<'a> Output<'a> {
         let mut columns = vec![];
         for (column, slot) in self.task.slots.iter().enumerate() {
             match (*slot, self.measured()) {
-                (Slot::Count { sign }, _) => {
-                    columns.push((column, counts(weights, sign, self.schema.field(column).data_type())?));
+                (Slot::Count { coefficient }, _) => {
+                    columns.push((column, counts(weights, coefficient, self.schema.field(column).data_type())?));
                 }
                 (Slot::Value, Some(measured)) => columns.push((column, W::to_values(measured, weights)?)),
                 _ => {}

@@ -23,16 +23,22 @@ impl Leaders {
         (1..=MAX_GROUPS).contains(&best.groups).then(|| Self { best, merits: Mutex::default() })
     }
 
-    /// Passes on those groups of `chunk` that are still in the running.
-    pub fn pass<W: Aggregate>(&self, cx: &Context, chunk: &Chunk<W>, sink: &SharedSink<W>) -> Result<()> {
+    /// The positions of those of `weights` that are still in the running.
+    pub fn select<W: Aggregate>(&self, cx: &Context, weights: &[W]) -> Result<Buffer<u32>> {
         let merit = |row: u32| {
-            let count = chunk.weights[row as usize].count().0;
+            let count = weights[row as usize].count().0;
             if self.best.are_greatest { count } else { !count }
         };
-        let (mut rows, least) = (Buffer::collect(cx, 0..chunk.len() as u32)?, self.enter(std::iter::empty()));
+        let (mut rows, least) = (Buffer::collect(cx, 0..weights.len() as u32)?, self.enter(std::iter::empty()));
         rows.retain(|row| merit(row) >= least);
         let least = self.enter(rows.iter().map(|&row| merit(row)));
         rows.retain(|row| merit(row) >= least);
+        Ok(rows)
+    }
+
+    /// Passes on those groups of `chunk`.
+    pub fn pass<W: Aggregate>(&self, cx: &Context, chunk: &Chunk<W>, sink: &SharedSink<W>) -> Result<()> {
+        let rows = self.select(cx, &chunk.weights)?;
         match rows.len() {
             0 => Ok(()),
             all if all == chunk.len() => sink(chunk),

@@ -2,15 +2,16 @@
 //! decoded once, and the plan above needs no aggregation.
 
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_null_array};
-use datafusion::arrow::compute::concat;
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array, new_null_array};
+use datafusion::arrow::compute::{concat, take};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use itertools::Itertools;
 use sharpcq_core::data::{Buffer, Context, Error, Lease, Result, SharedSink, hash_codes};
 
 use super::batches::{Aggregate, Output};
+use super::best::Leaders;
 
 /// The most that the hash table takes for each group.
 const BYTES_PER_GROUP: usize = 12;
@@ -22,6 +23,8 @@ pub struct Merger<'a> {
     groups: Mutex<Groups>,
     /// The columns that tasks have finished, by group number. They end at the last group known at the time.
     results: Mutex<Vec<(usize, ArrayRef, Lease)>>,
+    /// If only the best groups are read: those of the groups that were known when their count was, and how many were known.
+    leaders: OnceLock<(Buffer<u32>, usize)>,
 }
 
 /// Numbers groups in the order in which they first arrive.
@@ -86,11 +89,17 @@ impl<'a> Merger<'a> {
             // This group exists even if the join is empty.
             groups.number(&[], 1)?;
         }
-        Ok(Self { cx, output, groups: Mutex::new(groups), results: Mutex::default() })
+        Ok(Self { cx, output, groups: Mutex::new(groups), results: Mutex::default(), leaders: OnceLock::new() })
     }
 
-    /// Takes in the groups that `run` passes to its sink, as the results of `output`'s task.
-    pub fn gather<W: Aggregate, T>(&self, output: &Output, run: impl FnOnce(&SharedSink<W>) -> Result<T>) -> Result<T> {
+    /// Takes in the groups that `run` passes to its sink, as the results of `output`'s task. With `leaders`, its count
+    /// decides which groups are sent.
+    pub fn gather<W: Aggregate, T>(
+        &self,
+        output: &Output,
+        leaders: Option<Leaders>,
+        run: impl FnOnce(&SharedSink<W>) -> Result<T>,
+    ) -> Result<T> {
         let weights = Mutex::new(Buffer::new(self.cx));
         let outcome = run(&|chunk| {
             let keys = output.task.keys().map(|(_, var)| output.codes(chunk, var)).collect_vec();
@@ -102,7 +111,11 @@ impl<'a> Merger<'a> {
             numbers.into_iter().zip(chunk.weights.iter()).for_each(|(group, &weight)| weights[group as usize] = weight);
             Ok(())
         })?;
-        for (column, values) in output.results(&weights.into_inner().unwrap_or_else(PoisonError::into_inner))? {
+        let weights = weights.into_inner().unwrap_or_else(PoisonError::into_inner);
+        if let Some(leaders) = leaders {
+            _ = self.leaders.set((leaders.select(self.cx, &weights)?, weights.len()));
+        }
+        for (column, values) in output.results(&weights)? {
             let mut lease = Lease::new(self.cx);
             lease.resize(values.get_buffer_memory_size())?;
             self.results.lock().unwrap_or_else(PoisonError::into_inner).push((column, values, lease));
@@ -114,7 +127,18 @@ impl<'a> Merger<'a> {
     pub fn finish(self, batch_size: usize, send: impl Fn(RecordBatch) -> Result<()>) -> Result<()> {
         let groups = self.groups.into_inner().unwrap_or_else(PoisonError::into_inner);
         let results = self.results.into_inner().unwrap_or_else(PoisonError::into_inner);
-        for start in (0..groups.len).step_by(batch_size) {
+        let (leaders, ranked) = self.leaders.get().map_or((&[][..], 0), |(rows, known)| (rows, *known));
+        for rows in leaders.chunks(batch_size) {
+            let keys = groups.keys.iter().map(|codes| rows.iter().map(|&row| codes[row as usize]).collect_vec());
+            let mut columns = self.output.keys(keys.collect_vec().iter().map(Vec::as_slice))?;
+            for (column, values, _) in &results {
+                let known: UInt32Array =
+                    rows.iter().map(|&row| ((row as usize) < values.len()).then_some(row)).collect();
+                columns.push((*column, take(values, &known, None)?));
+            }
+            send(self.output.assemble(rows.len(), columns)?)?;
+        }
+        for start in (ranked..groups.len).step_by(batch_size) {
             let rows = start..groups.len.min(start + batch_size);
             let mut columns = self.output.keys(groups.keys.iter().map(|codes| &codes[rows.clone()]))?;
             for (column, values, _) in &results {

@@ -12,6 +12,8 @@ use crate::query::{Comparison, Condition, Test, VarId, VarSet};
 
 /// The most orders of the variables that are tried in looking for the least one.
 const MAX_ORDERS: usize = 48;
+/// The most variables of which every order is tried in looking for symmetries.
+const MAX_PERMUTED: usize = 6;
 
 /// What a factor or a condition is, apart from its variables.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -118,6 +120,19 @@ impl Form {
     pub fn are_twins(&self, x: VarId, y: VarId) -> bool {
         let swapped = |var| [(x, y), (y, x)].iter().find(|pair| pair.0 == var).map_or(var, |pair| pair.1);
         !self.fixed.meets(VarSet::of(x).with(y)) && self.renamed(swapped) == self.renamed(|var| var)
+    }
+
+    /// Each way in which `vars` can change places, as the new position of each. With too many, only the one that moves none.
+    pub fn symmetries(&self, vars: VarSet) -> Vec<Vec<usize>> {
+        let (vars, edges) = (vars.iter().collect_vec(), self.renamed(|var| var));
+        let holds = |places: &Vec<usize>| {
+            let new = |var| vars.iter().position(|&own| own == var).map_or(var, |at| vars[places[at]]);
+            self.fixed.iter().all(|var| new(var) == var)
+                && edges.iter().all(|edge| edges.binary_search(&edge.renamed(new)).is_ok())
+                && self.renamed(new) == edges
+        };
+        let tried = if vars.len() <= MAX_PERMUTED { usize::MAX } else { 1 };
+        (0..vars.len()).permutations(vars.len()).take(tried).filter(holds).collect()
     }
 
     /// Equal only for terms that are isomorphic, and for most of those that are.

@@ -1,18 +1,15 @@
-//! Twins that all differ come in every order, and each order as often as any other. So the count in one order and the
-//! count in all tell each other, and any order will do.
+//! Variables that can change places and all differ come in every order, and each order as often as any other. So the count
+//! in one order and the count in all tell each other.
 
-use std::sync::Arc;
-
-use hashbrown::HashMap;
 use itertools::Itertools;
 
-use super::form::{Form, is_symmetric};
+use super::form::Form;
 use super::summand::Summand;
-use crate::data::{Column, Context, Factor, Nulls, Relation, Result, Rows, Weight, Weights, oriented};
+use crate::data::{Context, Result, Weight};
 use crate::query::{Comparison, Condition, Test, VarId, VarSet};
 
 /// The most twins that are ordered or unordered together, which keeps their factorials small.
-const MAX_TWINS: usize = 8;
+pub const MAX_TWINS: usize = 8;
 
 pub fn orders(twins: VarSet) -> i64 {
     (1..=twins.len() as i64).product()
@@ -24,8 +21,60 @@ pub fn ascent(condition: &Condition, counted: VarSet) -> Option<(VarId, VarId)> 
     (!own.lesser.null_passes && !own.greater.null_passes).then_some((own.lesser.var, own.greater.var))
 }
 
-/// Replaces each chain of `<` that only removes mirror images by `<>` between all its variables. Gives the chains.
-pub fn unorder<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Vec<VarSet>> {
+/// Replaces the `<` that only remove mirror images by differences. Gives the sets of variables that are no longer in order,
+/// each with the number by which that multiplies the count.
+pub fn unorder<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Vec<(VarSet, i64)>> {
+    let mut mirrors = unorder_twins(cx, term)?.into_iter().map(|chain| (chain, orders(chain))).collect_vec();
+    mirrors.extend(unorder_all(cx, term)?.map(|images| (term.counted, images)));
+    Ok(mirrors)
+}
+
+/// For a pattern whose counted variables all differ, such as a cycle that is written to start at its least vertex.
+///
+/// Sound if, whatever the order of an answer's values, the same number of its images under the symmetries pass.
+fn unorder_all<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Option<i64>> {
+    let (vars, mut other) = (term.counted, term.clone());
+    let is_among = |own: &mut Condition| ascent(own, vars).or(own.difference(vars, VarSet::EMPTY)).is_some();
+    let removed = other.conditions.extract_if(.., is_among).collect_vec();
+    let place = |var| vars.iter().take_while(|&own| own < var).count();
+    let ascents = removed.iter().filter_map(|own| ascent(own, vars)).map(|(x, y)| (place(x), place(y))).collect_vec();
+    if ascents.is_empty() {
+        return Ok(None);
+    }
+    other.forbid_nulls(cx, rejecting_null(&removed))?;
+    let symmetries = Form::of(cx, &other)?.symmetries(vars);
+    if symmetries.len() == 1 {
+        return Ok(None);
+    }
+    let rankings = (0..vars.len()).permutations(vars.len()).collect_vec();
+    let passes = |ranks: &[usize], places: &[usize]| ascents.iter().all(|&(x, y)| ranks[places[x]] < ranks[places[y]]);
+    let passing = rankings.iter().map(|ranks| symmetries.iter().filter(|places| passes(ranks, places)).count());
+    let Some(passing) = { passing }.all_equal_value().ok().filter(|&own| symmetries.len().is_multiple_of(own)) else {
+        return Ok(None);
+    };
+    let differing = [removed.iter().map(Condition::vars).collect(), other.apart(vars)].concat();
+    let differ = |(x, y): (VarId, VarId)| {
+        let mut allowed = rankings.iter().filter(|ranks| passes(ranks, &rankings[0]));
+        differing.contains(&VarSet::of(x).with(y))
+            || allowed.by_ref().map(|own| own[place(x)] < own[place(y)]).all_equal()
+    };
+    if !vars.iter().tuple_combinations().all(differ) {
+        return Ok(None);
+    }
+    let distinct = |(x, y)| Condition::Codes(Test::Compare(x, Comparison::Distinct, y));
+    other.conditions.extend(vars.iter().tuple_combinations().map(distinct));
+    *term = other;
+    Ok(Some((symmetries.len() / passing) as i64))
+}
+
+/// The variables of those differences and ascents that no NULL passes.
+pub fn rejecting_null(conditions: &[Condition]) -> VarSet {
+    let passes_null = |own: &&Condition| matches!(own, Condition::Codes(Test::Compare(_, Comparison::Distinct, _)));
+    conditions.iter().filter(|own| !passes_null(own)).map(Condition::vars).collect()
+}
+
+/// For each chain of `<` between twins, whatever else the pattern has. Gives the chains.
+fn unorder_twins<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Vec<VarSet>> {
     let ascents = term.conditions.iter().filter_map(|condition| ascent(condition, term.counted)).collect_vec();
     let mut chains = vec![];
     for chain in components(&ascents) {
@@ -63,53 +112,4 @@ fn is_total(mut vars: VarSet, ascents: &[(VarId, VarId)]) -> bool {
         vars = vars.without(least);
     }
     true
-}
-
-/// The edges of symmetric relations in the order of degrees, by the ids of their columns.
-#[derive(Default)]
-pub struct Orientations(HashMap<Vec<u64>, [Arc<Column>; 2]>);
-
-impl Orientations {
-    /// If three or more twins are a clique in a symmetric relation without loops, leaves of each answer's mirror images
-    /// the one in which their degrees ascend. Gives those twins.
-    pub fn order<W: Weight>(&mut self, cx: &Context, term: &mut Summand<W>) -> Result<VarSet> {
-        let form = Form::of(cx, term)?;
-        for rows in term.relations().cloned().collect_vec() {
-            let (pair, [(x, _), (y, _)]) = (rows.relation.vars(), &rows.relation.columns[..]) else { continue };
-            if !pair.is_subset(term.counted) || !is_symmetric(cx, &rows)? || !form.are_twins(*x, *y) {
-                continue;
-            }
-            let twins: VarSet = term.counted.iter().filter(|&var| form.are_twins(*x, var)).collect();
-            let alone = Summand { factors: vec![Factor::Rows(rows.clone())], conditions: vec![], ..*term };
-            if !(3..=MAX_TWINS).contains(&twins.len()) || alone.apart(pair).is_empty() {
-                continue;
-            }
-            let edges = self.of(cx, &rows.relation)?;
-            for factor in &mut term.factors {
-                if let Factor::Rows(own @ Rows { weights: Weights::Set, .. }) = factor
-                    && own.relation.vars().is_subset(twins)
-                    && ids(&own.relation) == ids(&rows.relation)
-                {
-                    let columns = own.relation.vars().iter().zip(edges.clone()).collect();
-                    (own.relation, own.distinct) = (Relation { columns, len: edges[0].codes.len() }, true);
-                }
-            }
-            return Ok(twins);
-        }
-        Ok(VarSet::EMPTY)
-    }
-
-    fn of(&mut self, cx: &Context, relation: &Relation) -> Result<[Arc<Column>; 2]> {
-        if !self.0.contains_key(&ids(relation)) {
-            let (trie, domain) =
-                (relation.trie(cx, &relation.vars().iter().collect_vec())?, relation.columns[0].1.domain);
-            let nulls = Nulls::possible_if(relation.columns[0].1.nullable);
-            self.0.insert(ids(relation), oriented(cx, &trie)?.map(|codes| Column::new(codes, domain, nulls)));
-        }
-        Ok(self.0[&ids(relation)].clone())
-    }
-}
-
-fn ids(relation: &Relation) -> Vec<u64> {
-    relation.columns.iter().map(|(_, column)| column.id).sorted().collect()
 }

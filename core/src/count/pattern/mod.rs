@@ -1,36 +1,40 @@
 //! Counts a pattern whose vertices differ as a sum of conjunctive queries, where that is cheaper than testing.
 //!
-//! 1. A chain of `<` between twins becomes `<>`, and the sum is divided by the number of their orders.
-//! 2. The differences become the terms of [`partitions`], of which isomorphic ones are counted once.
-//! 3. In each term, twins that are a clique are put in the order of their degrees.
+//! 1. The `<` that only remove mirror images become `<>`, and the sum is divided by the number of those.
+//! 2. The differences become the terms of [`partitions`](crate::query::partitions), of which isomorphic ones are counted once.
+//! 3. In each term, twins that are a clique are put in the order of their degrees. A cycle is counted from its vertex of
+//!    the highest degree.
 //!
 //! Whether a relation is symmetric, and free of loops and of duplicates, is measured.
 
+mod degrees;
 mod form;
 mod mirror;
 mod summand;
+mod terms;
 mod total;
 mod witnesses;
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use itertools::Itertools;
 
-use self::form::Form;
-use self::mirror::{Orientations, ascent, orders, unorder};
+use self::degrees::with_peak;
+use self::mirror::{ascent, rejecting_null, unorder};
 use self::summand::Summand;
+pub use self::terms::TermReport;
+use self::terms::{Estimate, PLANNING, Planner, Terms};
 use self::total::Totals;
 pub use self::witnesses::keep_few_witnesses;
 use crate::data::{Context, Counting, Factor, Relation, Result, SharedSink, Weight};
 use crate::eval::Problem;
-use crate::query::{Comparison, Condition, Partition, Test, VarSet, partitions};
+use crate::query::{Condition, VarId, VarSet};
 
-/// What it costs to plan a term, and to add up one of its groups, in bindings tried.
-const PLANNING: f64 = 30_000.0;
-const GROUP: f64 = 30.0;
 /// Estimates are rough, so the terms must be expected to cost less than this share of testing.
 const MARGIN: f64 = 0.7;
+/// A sum that costs at most this for each row of each atom would not repay numbering the vertices anew.
+const CHEAP: f64 = 3.0;
 /// No product of the orders of twins may be greater.
 const MAX_DIVISOR: i64 = 1 << 32;
 
@@ -38,23 +42,12 @@ const MAX_DIVISOR: i64 = 1 << 32;
 #[derive(Clone, Debug)]
 pub struct Sum {
     pub terms: Vec<TermReport>,
-    /// The chains of `<` that became `<>`, and the number of their orders, by which the sum is divided.
+    /// The variables whose `<` became `<>`, and the number of their mirror images, by which the sum is divided.
     pub mirrors: Vec<VarSet>,
     pub divisor: i64,
+    /// The variable that had the highest degree in all answers that were counted.
+    pub peak: Option<VarId>,
 }
-
-#[derive(Clone, Debug)]
-pub struct TermReport {
-    pub coefficient: i64,
-    /// The equalities of each of the isomorphic terms that it stands for.
-    pub partitions: Vec<Partition>,
-    /// The twins that were counted in the order of their degrees.
-    pub ordered: VarSet,
-    pub time: Duration,
-}
-
-/// The estimated work of a problem, and its groups.
-pub type Estimate<'a, W> = dyn Fn(&Problem<W>) -> Result<(f64, f64)> + 'a;
 
 pub struct Expansion<W> {
     terms: Vec<Summand<W>>,
@@ -70,42 +63,43 @@ impl<W: Weight> Expansion<W> {
             return Ok(None);
         }
         let rows = problem.factors.iter().map(|factor| factor.len() as f64).sum::<f64>();
-        let mut budget = estimate.map_or(Ok(f64::INFINITY), |estimate| estimate(problem).map(|own| MARGIN * own.0))?;
+        let budget = estimate.map_or(Ok(f64::INFINITY), |estimate| estimate(problem).map(|own| MARGIN * own.0))?;
         if budget < rows + PLANNING {
             return Ok(None);
         }
         let mut whole = Summand::of(problem);
         let Some(mirrors) = with_differences(cx, &mut whole, estimate)? else { return Ok(None) };
-        let Some(divisor) =
-            mirrors.iter().try_fold(1, |all, &own| Some(all * orders(own)).filter(|all| *all <= MAX_DIVISOR))
+        let Some(divisor) = mirrors.iter().try_fold(1, |all, own| Some(all * own.1).filter(|all| *all <= MAX_DIVISOR))
         else {
             return Ok(None);
         };
         let (counted, group) = (whole.counted, whole.group);
         let removed = whole.conditions.extract_if(.., |own| own.difference(counted, group).is_some()).collect_vec();
         let differences = removed.iter().filter_map(|own| own.difference(counted, group)).collect_vec();
-        let rejects_null =
-            |own: &&Condition| matches!(own, Condition::Codes(Test::Compare(_, Comparison::NotEqual, _)));
-        whole.forbid_nulls(cx, removed.iter().filter(rejects_null).map(Condition::vars).collect())?;
+        whole.forbid_nulls(cx, rejecting_null(&removed))?;
         let apart = whole.apart(removed.iter().map(Condition::vars).collect());
-        let all = partitions(&differences, &apart).filter(|all| all.len() as f64 * PLANNING < budget);
-        let Some(all) = all else { return Ok(None) };
+        let planner = Planner { cx, apart: &apart, estimate: estimate.filter(|_| !differences.is_empty()) };
 
-        let (mut terms, mut reports, mut orientations) = (vec![], vec![], Orientations::default());
-        for (mut term, mut report) in unlike_terms(cx, &whole, all)? {
-            report.ordered = orientations.order(cx, &mut term)?;
-            report.coefficient *= orders(report.ordered);
-            if let Some(estimate) = estimate.filter(|_| !differences.is_empty()) {
-                let (work, groups) = estimate(&term.problem())?;
-                budget -= work + PLANNING + GROUP * groups;
+        let (mut best, mut peak) = (planner.terms(&whole, &differences, budget)?, None);
+        let is_good = |own: &Terms<W>| own.is_ordered() || (estimate.is_some() && own.cost <= CHEAP * rows);
+        let differing = [removed.iter().map(Condition::vars).collect(), apart.clone()].concat();
+        let all_differ = counted.iter().tuple_combinations().all(|(x, y)| differing.contains(&VarSet::of(x).with(y)));
+        if counted.len() > 2
+            && all_differ
+            && !best.as_ref().is_some_and(is_good)
+            && let Some((peaked, var)) = with_peak(cx, &whole)?
+        {
+            let others = differences.iter().copied().filter(|&(x, y)| x != var && y != var).collect_vec();
+            let to_beat = best.as_ref().filter(|_| estimate.is_some()).map_or(budget, |own| own.cost);
+            if let Some(mut own) = planner.terms(&peaked, &others, to_beat)? {
+                own.all.iter_mut().for_each(|(_, report)| report.coefficient *= counted.len() as i64);
+                (best, peak) = (Some(own), Some(var));
             }
-            if budget < 0.0 || (differences.is_empty() && report.ordered.is_empty()) {
-                return Ok(None);
-            }
-            terms.push(term);
-            reports.push(report);
         }
-        Ok(Some(Self { terms, sum: Sum { terms: reports, mirrors, divisor }, counting }))
+        Ok(best.filter(|own| !differences.is_empty() || own.is_ordered()).map(|own| {
+            let ((terms, reports), mirrors) = (own.all.into_iter().unzip(), mirrors.iter().map(|own| own.0).collect());
+            Self { terms, sum: Sum { terms: reports, mirrors, divisor, peak }, counting }
+        }))
     }
 
     /// `count` is given each term, and what a share of it is of the whole.
@@ -152,13 +146,13 @@ fn is_pattern<W: Weight>(cx: &Context, problem: &Problem<W>) -> Result<bool> {
     Ok(false)
 }
 
-/// Measures the relations of `whole`, and turns what it can of its `<` into `<>`. Gives those chains, or `None` if sorting
-/// is sure to do as well.
+/// Measures the relations of `whole`, and turns what it can of its `<` into `<>`. Gives those variables, or `None` if
+/// sorting is sure to do as well.
 fn with_differences<W: Weight>(
     cx: &Context,
     whole: &mut Summand<W>,
     estimate: Option<&Estimate<W>>,
-) -> Result<Option<Vec<VarSet>>> {
+) -> Result<Option<Vec<(VarSet, i64)>>> {
     let has_only_inequalities =
         !whole.conditions.is_empty() && whole.conditions.iter().all(|own| own.inequality().is_some());
     if let Some(estimate) = estimate.filter(|_| has_only_inequalities) {
@@ -172,42 +166,4 @@ fn with_differences<W: Weight>(
     }
     whole.find_sets(cx)?;
     unorder(cx, whole).map(Some)
-}
-
-/// The terms of `partitions` that may have answers, each standing for those that are isomorphic to it.
-fn unlike_terms<W: Weight>(
-    cx: &Context,
-    whole: &Summand<W>,
-    partitions: Vec<(Partition, i64)>,
-) -> Result<Vec<(Summand<W>, TermReport)>> {
-    let (mut terms, mut signatures) = (Vec::<(_, TermReport)>::new(), vec![]);
-    for (partition, coefficient) in partitions {
-        cx.check()?;
-        let Some(mut term) = whole.merged(cx, &partition)? else { continue };
-        let signature = core(cx, &mut term)?.signature();
-        let position = signatures.iter().position(|known| *known == signature).unwrap_or(terms.len());
-        if position == terms.len() {
-            let report =
-                TermReport { coefficient: 0, partitions: vec![], ordered: VarSet::EMPTY, time: Duration::ZERO };
-            terms.push((term, report));
-            signatures.push(signature);
-        }
-        terms[position].1.coefficient += coefficient;
-        terms[position].1.partitions.push(partition);
-    }
-    terms.retain(|(_, report)| report.coefficient != 0);
-    Ok(terms)
-}
-
-/// Drops the factors that merging has made redundant, and gives the form of what is left.
-fn core<W: Weight>(cx: &Context, term: &mut Summand<W>) -> Result<Form> {
-    loop {
-        let (form, graph) = (Form::of(cx, term)?, term.problem().hypergraph());
-        let untested = graph.existential() - graph.predicates.iter().copied().collect();
-        let (implied, before, mut positions) = (form.implied(untested, graph.vars()), term.factors.len(), 0..);
-        term.factors.retain(|factor| !positions.next().is_some_and(|at| implied.contains(&at)) || factor.is_weighted());
-        if term.factors.len() == before {
-            return Ok(form);
-        }
-    }
 }

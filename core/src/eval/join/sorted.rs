@@ -1,5 +1,6 @@
 //! Operations on ascending lists of codes.
 
+use std::array;
 use std::ops::Range;
 
 use crate::data::{BitSet, Buffer, Context, NULL};
@@ -7,6 +8,8 @@ use crate::query::{Comparison, VarId};
 
 /// From this ratio of lengths on, searching the longer list beats reading it.
 pub const SKEW: usize = 8;
+/// The codes that are compared at once.
+const LANES: usize = 8;
 /// How many codes can be marked in a bitset for the cost of taking one through a merge.
 const MARKS_PER_STEP: usize = 4;
 
@@ -23,22 +26,25 @@ pub fn gallop(list: &[u32], code: u32) -> usize {
 /// Keeps the candidates that are in `list`.
 #[inline]
 pub fn intersect(candidates: &mut Buffer<u32>, mut list: &[u32]) {
-    if list.len() > SKEW * candidates.len() {
+    if list.len() > SKEW * LANES * candidates.len() {
         return candidates.retain(|code| {
             list = &list[gallop(list, code)..];
             list.first() == Some(&code)
         });
     }
-    let codes = &mut candidates[..];
-    let (mut own, mut other, mut kept) = (0, 0, 0);
-    while own < codes.len() && other < list.len() {
-        let (a, b) = (codes[own], list[other]);
-        codes[kept] = a;
-        kept += usize::from(a == b);
-        own += usize::from(a <= b);
-        other += usize::from(b <= a);
-    }
-    candidates.truncate(kept);
+    // Each candidate is compared with a whole block of the list in one vector operation (Lemire, Boytsov and Kurz, *SIMD
+    // Compression and the Intersection of Sorted Integers*). The last block overlaps the one before it.
+    let Some(&last) = list.last() else { return candidates.clear() };
+    let tail = list.last_chunk().copied().unwrap_or_else(|| array::from_fn(|at| list.get(at).copied().unwrap_or(last)));
+    let mut blocks = list.as_chunks::<LANES>().0;
+    candidates.retain(|code| {
+        while let [block, rest @ ..] = blocks
+            && block[LANES - 1] < code
+        {
+            blocks = rest;
+        }
+        blocks.first().unwrap_or(&tail).iter().fold(false, |found, &own| found | (own == code))
+    })
 }
 
 /// A list that others are intersected with again and again, as a bit for each code.
@@ -98,4 +104,27 @@ pub fn narrow<'a>(
     } else {
         &list[list.partition_point(|&code| !comparison.holds(values[left.0], code))..]
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::data::Unlimited;
+
+    #[test]
+    fn intersections_of_lists_of_any_lengths() {
+        let (cx, mut random) = (Context::new(Arc::new(Unlimited), 1), fastrand::Rng::with_seed(1));
+        for _ in 0..2_000 {
+            let domain = random.u32(..400);
+            let [codes, list] = [(); 2].map(|()| {
+                let gap = 1 << random.u32(..8);
+                (0..domain).filter(|_| random.u32(..gap) == 0).collect::<Vec<_>>()
+            });
+            let mut candidates = Buffer::collect(&cx, codes.iter().copied()).unwrap();
+            intersect(&mut candidates, &list);
+            assert!(candidates.iter().eq(codes.iter().filter(|code| list.contains(code))), "{codes:?} and {list:?}");
+        }
+    }
 }

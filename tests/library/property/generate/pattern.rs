@@ -44,6 +44,7 @@ impl Generator<'_> {
             .filter(|(at, key)| !keys[..*at].contains(key))
             .map(|own| own.1.clone())
             .collect_vec();
+        let corners = vertices.clone();
         let count = match self.weighted(&[3, 1, 1]) {
             0 => Aggregate::Rows,
             1 => Aggregate::Tuple(vertices),
@@ -53,7 +54,8 @@ impl Generator<'_> {
         let count = Expr::Aggregate(count.into(), None);
         let count = if is_cast { Expr::Foreign("CAST($ AS DECIMAL(38, 0))", vec![count]) } else { count };
         // The count comes first, so that a limit keeps the groups with the least.
-        let items = [count].into_iter().chain(keys.clone()).collect();
+        let other = self.maybe(4, |own| Expr::Aggregate(Aggregate::Columns(vec![own.vertex(&corners)]).into(), None));
+        let items = [count].into_iter().chain(keys.clone()).chain(other).collect();
         let mut query = simple_select(Quantifier::All, items, from, conditions);
         if let Query::Select(select) = &mut query {
             select.grouping = Some(Grouping { keys, sets: "", having: None });
