@@ -7,6 +7,7 @@ use std::sync::Arc;
 use datafusion::common::config_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::{ExplainFormat, ScalarUDF};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
@@ -17,7 +18,7 @@ use url::Url;
 
 use crate::args::SessionArgs;
 use crate::cluster;
-use crate::files::FileSchema;
+use crate::files::{FileSchema, LocalFiles};
 use crate::resources::runtime;
 use crate::stage::Observer;
 
@@ -35,6 +36,7 @@ impl Session {
         }
         let object_stores = Arc::new(InstrumentedObjectStoreRegistry::new());
         let runtime = runtime(&args.resources).with_object_store_registry(object_stores.clone()).build_arc()?;
+        runtime.register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::new(LocalFiles::default()));
         let builder = SessionStateBuilder::new()
             .with_config(config(args)?)
             .with_runtime_env(runtime.clone())

@@ -21,9 +21,9 @@ const ALLOWANCE: f64 = 0.002;
 const SIZES: [(&str, f64); 3] = [("small", 5e3), ("medium", 1e5), ("large", 1e6)];
 /// At each size. They take the kinds of storage in turn.
 const STATEMENTS: u64 = 210;
-/// A shared machine is noisy, and for seconds on end. So the statements that are beyond the bound are run again once the
-/// others have had their turn, in up to this many rounds of this many runs.
-const ROUNDS: usize = 10;
+/// The speed of a shared machine changes from second to second, so only runs that follow each other are compared: a round
+/// has this many of each session. A statement gets further rounds, up to this many, while its median is beyond the bound.
+const ROUNDS: usize = 11;
 const RUNS: usize = 2;
 /// The statements that the table shows.
 const SHOWN: usize = 25;
@@ -84,20 +84,23 @@ pub async fn run(options: &Options) -> Result<Option<Report>> {
 }
 
 async fn measure(sessions: &[Session; 2], statements: Vec<(String, String)>, options: &Options) -> Result<Vec<Row>> {
-    let unmeasured = |(name, sql)| Row { name, sql, on: f64::INFINITY, plain: f64::INFINITY, ratio: f64::INFINITY };
-    let mut rows = statements.into_iter().map(unmeasured).collect_vec();
+    let ratio = |[on, plain]: [f64; 2]| (on - ALLOWANCE) / plain;
+    let median = |rounds: &[[f64; 2]]| rounds.get(rounds.len() / 2).copied();
+    let mut all = statements.into_iter().map(|(name, sql)| (name, sql, vec![])).collect_vec();
     for _ in 0..options.runs(ROUNDS) {
-        let open = rows.iter_mut().filter(|row| row.ratio > FACTOR).collect_vec();
+        let open = all.iter_mut().filter(|own| median(&own.2).is_none_or(|times| ratio(times) > FACTOR)).collect_vec();
         let total = open.len();
-        for (index, row) in open.into_iter().enumerate() {
-            progress::item(index, total, &row.name);
-            let ([on, plain], lens) = fastest_by_turns(sessions, &row.sql, options.runs(RUNS)).await?;
+        for (index, (name, sql, rounds)) in open.into_iter().enumerate() {
+            progress::item(index, total, name);
+            let (times, lens) = fastest_by_turns(sessions, sql, options.runs(RUNS)).await?;
             if lens[0] != lens[1] {
-                return exec_err!("{} has {} rows with the extension, and {} without", row.name, lens[0], lens[1]);
+                return exec_err!("{name} has {} rows with the extension, and {} without", lens[0], lens[1]);
             }
-            (row.on, row.plain) = (row.on.min(on), row.plain.min(plain));
-            row.ratio = (row.on - ALLOWANCE) / row.plain;
+            rounds.insert(rounds.partition_point(|&own| ratio(own) < ratio(times)), times);
         }
     }
-    Ok(rows)
+    let row = |(name, sql, rounds): (_, _, Vec<_>)| {
+        median(&rounds).map(|times| Row { name, sql, on: times[0], plain: times[1], ratio: ratio(times) })
+    };
+    Ok(all.into_iter().filter_map(row).collect())
 }

@@ -15,6 +15,7 @@ mod input_file;
 mod json;
 mod limits;
 mod listing;
+mod local;
 mod matrix_market;
 mod merge;
 mod names;
@@ -27,6 +28,7 @@ mod workbook;
 
 pub use self::catalog::FileSchema;
 pub use self::input_file::is_copy;
+pub use self::local::LocalFiles;
 pub use self::names::column_names;
 pub use self::options::ReadOptions;
 pub use self::report::Note;
