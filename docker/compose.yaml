@@ -4,7 +4,8 @@
 #   docker compose -f docker/compose.yaml build shell
 #   docker compose -f docker/compose.yaml run --rm shell
 #
-# All four see SHARPCQ_DATA, or else an empty volume, as /data. No port is published.
+# All four see SHARPCQ_DATA, or else an empty volume, as /data, and get those AWS_* variables below that are set. No port
+# is published. compose.tls.yaml adds TLS, and confines the workers.
 
 name: sharpcq
 
@@ -13,6 +14,12 @@ x-common: &common
   pull_policy: never
   environment:
     SHARPCQ_TOKEN: ${SHARPCQ_TOKEN:?set it to a secret}
+    AWS_ACCESS_KEY_ID:
+    AWS_SECRET_ACCESS_KEY:
+    AWS_SESSION_TOKEN:
+    AWS_REGION:
+    AWS_ENDPOINT:
+    AWS_ALLOW_HTTP:
 
 x-worker: &worker
   <<: *common

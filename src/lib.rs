@@ -48,6 +48,6 @@ mod session;
 mod usual;
 
 #[cfg(feature = "cluster")]
-pub use cluster::SharpCqClusterExt;
+pub use cluster::{BUILD, SharpCqClusterExt};
 pub use rules::resolve_shared_columns;
 pub use session::{SharpCqBuilderExt, SharpCqContextExt};

@@ -28,14 +28,40 @@ pub struct Spec {
     pub can_start_over: bool,
     /// Whether the plan is a coordinator's.
     pub on_cluster: bool,
-    /// Whether several workers each run the operator on all the input, and count a share of the answers.
+    /// Whether several workers each run the operator, and count a share of the answers.
     pub shared: bool,
+    /// How many they are, and their shares of each task, once that is settled. A worker may then get only a part of the input.
+    pub workers: Option<usize>,
+    pub grids: Vec<Grid>,
     /// Whether each task gives a group in one row. If not, it may be split on counted variables, and the plan above adds
     /// the rows up.
     pub whole: bool,
     /// Whether, beyond that, all tasks give their results for a group in the same row.
     pub merged: bool,
     pub best: Option<Best>,
+}
+
+/// What work is split on: a column of an unpadded table that is a free variable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cut {
+    pub table: TableId,
+    pub column: ColumnId,
+}
+
+/// Divides the answers of a task among workers: each has one combination of the shares of some variables.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Grid {
+    /// Each with its number of shares. With none, one worker has the whole task.
+    pub axes: Vec<(Cut, u64)>,
+}
+
+impl Grid {
+    /// The same with `ways` times as many shares of `cut`.
+    pub fn split(&self, cut: Cut, ways: u64) -> Self {
+        let mut axes = BTreeMap::from_iter(self.axes.iter().copied());
+        *axes.entry(cut).or_insert(1) *= ways;
+        Self { axes: axes.into_iter().collect() }
+    }
 }
 
 /// Only the groups with the greatest counts are read, or with the least. Those that tie with the last go out too.

@@ -11,6 +11,7 @@ use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::MaxRows;
 use url::Url;
 
+use crate::cluster::Allowed;
 use crate::files::ReadOptions;
 
 /// A SQL shell that counts over joins without producing the join.
@@ -72,12 +73,22 @@ pub struct ShellArgs {
     #[arg(long, value_name = "MODE", default_value_t = InstrumentedObjectStoreMode::Disabled)]
     pub object_store_profiling: InstrumentedObjectStoreMode,
 
+    #[command(flatten)]
+    pub cluster: ClusterArgs,
+
+    #[command(flatten)]
+    pub session: SessionArgs,
+}
+
+#[derive(Debug, Default, Args)]
+pub struct ClusterArgs {
     /// Run queries on these workers, with the token in SHARPCQ_TOKEN
     #[arg(long, value_name = "URL,...", value_delimiter = ',', value_parser = worker_url)]
     pub workers: Vec<Url>,
 
-    #[command(flatten)]
-    pub session: SessionArgs,
+    /// Trust https:// workers by the authorities in this PEM file [default: SHARPCQ_TLS_CA, or the system's]
+    #[arg(long, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]
@@ -146,6 +157,26 @@ pub struct WorkerArgs {
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7800")]
     pub listen: String,
 
+    /// Let plans read only this file, folder, bucket or folder in a bucket; repeatable [default: anything]
+    #[arg(long, value_name = "PATH_OR_URL", value_parser = Allowed::parse)]
+    pub allow: Vec<Allowed>,
+
+    /// Refuse a plan that is larger, with the in-memory tables that it reads
+    #[arg(long, value_name = "SIZE", default_value = "1g", value_parser = size)]
+    pub max_plan_size: usize,
+
+    /// Use TLS, with the certificate chain in this PEM file
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The PEM file with that certificate's private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Trust other workers by the authorities in this PEM file [default: SHARPCQ_TLS_CA, or the system's]
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_ca: Option<PathBuf>,
+
     #[command(flatten)]
     pub resources: ResourceArgs,
 }
@@ -196,11 +227,12 @@ pub struct ResourceArgs {
 }
 
 pub fn worker_url(text: &str) -> Result<Url, &'static str> {
-    let address = text.trim().trim_start_matches("http://").trim_end_matches('/');
+    let (scheme, address) = text.trim().split_once("://").unwrap_or(("http", text.trim()));
+    let address = address.trim_end_matches('/');
     let has_port = address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-    let url = Url::parse(&format!("http://{address}")).ok();
+    let url = Url::parse(&format!("{scheme}://{address}")).ok().filter(|_| matches!(scheme, "http" | "https"));
     url.filter(|_| has_port && !address.contains(['/', '@', '?', '#']))
-        .ok_or("expected http://HOST:PORT or HOST:PORT, such as http://127.0.0.1:7800")
+        .ok_or("expected http://HOST:PORT, https://HOST:PORT or HOST:PORT, such as http://127.0.0.1:7800")
 }
 
 fn named_path(text: &str) -> Result<(String, String), &'static str> {

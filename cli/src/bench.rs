@@ -10,6 +10,7 @@ use sharpcq_compare::{Comparison, Effort, Query, chart, compare, table};
 
 use crate::args::BenchArgs;
 use crate::draw::save;
+use crate::files::Note;
 use crate::interrupt;
 use crate::progress::{self, Progress};
 use crate::session::Session;
@@ -21,7 +22,7 @@ pub async fn run(args: BenchArgs) -> Result<ExitCode> {
 }
 
 async fn bench(args: &BenchArgs) -> Result<()> {
-    let session = Session::new(&args.session, &[]).await?;
+    let session = Session::new(&args.session, &Default::default(), Note::print).await?;
     let queries: Vec<_> = session.take_files(&args.queries).await?.into_iter().chain(&args.command).collect();
     if queries.is_empty() {
         return config_err!("give a query to time, in quotes");

@@ -14,11 +14,10 @@ use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::functions::{ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc};
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
 use datafusion_sharpcq::SharpCqBuilderExt;
-use url::Url;
 
-use crate::args::SessionArgs;
-use crate::cluster;
-use crate::files::{FileSchema, LocalFiles};
+use crate::args::{ClusterArgs, SessionArgs};
+use crate::cluster::coordinate;
+use crate::files::{FileSchema, LocalFiles, Note};
 use crate::resources::runtime;
 use crate::stage::Observer;
 
@@ -29,7 +28,14 @@ pub struct Session {
 }
 
 impl Session {
-    pub async fn new(args: &SessionArgs, workers: &[Url]) -> Result<Self> {
+    /// `listener` gets the notes on files and workers.
+    pub async fn new(args: &SessionArgs, cluster: &ClusterArgs, listener: fn(Note)) -> Result<Self> {
+        let builder = SessionStateBuilder::new().with_config(config(args)?).with_default_features();
+        // This reads files that are named from the first directory.
+        let builder = match cluster.workers.is_empty() {
+            true => builder.with_sharpcq(),
+            false => coordinate(builder, cluster, listener)?,
+        };
         if let Some(directory) = &args.data_path {
             env::set_current_dir(directory)
                 .map_err(|error| config_datafusion_err!("{}: {error}", directory.display()))?;
@@ -37,12 +43,7 @@ impl Session {
         let object_stores = Arc::new(InstrumentedObjectStoreRegistry::new());
         let runtime = runtime(&args.resources).with_object_store_registry(object_stores.clone()).build_arc()?;
         runtime.register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::new(LocalFiles::default()));
-        let builder = SessionStateBuilder::new()
-            .with_config(config(args)?)
-            .with_runtime_env(runtime.clone())
-            .with_default_features();
-        let builder = if workers.is_empty() { builder.with_sharpcq() } else { cluster::coordinate(builder, workers)? };
-        let state = builder.with_physical_optimizer_rule(Arc::new(Observer)).build();
+        let state = builder.with_runtime_env(runtime.clone()).with_physical_optimizer_rule(Arc::new(Observer)).build();
 
         let ctx = SessionContext::new_with_state(state).enable_url_table();
         ctx.refresh_catalogs().await?;
@@ -55,7 +56,7 @@ impl Session {
         ctx.register_udtf("statistics_cache", Arc::new(StatisticsCacheFunc::new(caches.clone())));
         ctx.register_udtf("list_files_cache", Arc::new(ListFilesCacheFunc::new(caches.clone())));
 
-        let files = FileSchema::install(&ctx, args.read.clone())?;
+        let files = FileSchema::install(&ctx, args.read.clone(), listener)?;
         let session = Self { ctx, object_stores, files };
         for directory in &args.data {
             session.files.add_directory(directory)?;

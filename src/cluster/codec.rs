@@ -1,9 +1,9 @@
-//! Serialises the operator. Coordinator and workers must run the same version, so the bytes are no stored format.
+//! Serialises our operators. Coordinator and workers must run the same build, so the bytes are no stored format.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{DataFusionError, Result, exec_err, not_impl_err};
+use datafusion::common::{DataFusionError, Result, config_err, internal_err, not_impl_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::{
@@ -11,19 +11,31 @@ use datafusion_proto::physical_plan::{
 };
 use datafusion_proto::protobuf;
 use prost::Message;
+use serde::{Deserialize, Serialize};
 
+use super::deal::{DealExec, Routes};
 use super::stages::position;
+use super::text::{TextExec, TextOptions};
 use crate::exec::{HostExpr, Job, SharpCountExec};
+use crate::plan::Spec;
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The version of this crate, and a fingerprint of its sources. A worker refuses the plans of any other build.
+pub const BUILD: &str = concat!(env!("CARGO_PKG_VERSION"), "+", env!("SHARPCQ_FINGERPRINT"));
+
+#[derive(Serialize, Deserialize)]
+enum Kind {
+    Count(Arc<Spec>),
+    Deal(Arc<Routes>),
+    Text(TextOptions),
+}
 
 #[derive(Clone, PartialEq, Message)]
 struct Operator {
     #[prost(string, tag = "1")]
-    version: String,
-    /// As JSON.
+    build: String,
+    /// A [`Kind`], as JSON.
     #[prost(bytes, tag = "2")]
-    spec: Vec<u8>,
+    kind: Vec<u8>,
     #[prost(message, optional, tag = "3")]
     schema: Option<protobuf::Schema>,
     #[prost(message, repeated, tag = "4")]
@@ -47,20 +59,18 @@ impl PhysicalExtensionCodec for Codec {
         buffer: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Some(count) = node.downcast_ref::<SharpCountExec>() else {
-            return not_impl_err!("{} is not a count", node.name());
+        let (kind, exprs) = match (node.downcast_ref(), node.downcast_ref(), node.downcast_ref()) {
+            (Some(SharpCountExec { job, .. }), ..) => (Kind::Count(Arc::clone(&job.spec)), &job.exprs[..]),
+            (_, Some(DealExec { routes, .. }), _) => (Kind::Deal(Arc::clone(routes)), &[][..]),
+            (.., Some(TextExec { options, .. })) => (Kind::Text(options.clone()), &[][..]),
+            _ => return not_impl_err!("{} is not one of our operators", node.name()),
         };
         let operator = Operator {
-            version: VERSION.into(),
-            spec: serde_json::to_vec(&count.job.spec).map_err(external)?,
-            schema: Some(count.schema().as_ref().try_into()?),
-            exprs: count
-                .job
-                .exprs
-                .iter()
-                .map(|own| converter.physical_expr_to_proto(&own.expr, self))
-                .collect::<Result<_>>()?,
-            arguments: count.job.exprs.iter().map(|own| own.arguments.as_ref().try_into()).collect::<Result<_, _>>()?,
+            build: BUILD.into(),
+            kind: serde_json::to_vec(&kind).map_err(external)?,
+            schema: Some(node.schema().as_ref().try_into()?),
+            exprs: exprs.iter().map(|own| converter.physical_expr_to_proto(&own.expr, self)).collect::<Result<_>>()?,
+            arguments: exprs.iter().map(|own| own.arguments.as_ref().try_into()).collect::<Result<_, _>>()?,
         };
         operator.encode(buffer).map_err(external)
     }
@@ -72,19 +82,24 @@ impl PhysicalExtensionCodec for Codec {
         task: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Operator { version, spec, schema, exprs, arguments } = Operator::decode(buffer).map_err(external)?;
-        if version != VERSION {
-            return exec_err!(
-                "the plan is from version {version} of datafusion-sharpcq, and this worker runs {VERSION}"
+        let Operator { build, kind, schema, exprs, arguments } = Operator::decode(buffer).map_err(external)?;
+        if build != BUILD {
+            return config_err!(
+                "the plan is from another build of datafusion-sharpcq, {build}: this worker runs {BUILD}"
             );
         }
+        let spec = match (serde_json::from_slice(&kind).map_err(external)?, inputs) {
+            (Kind::Count(spec), _) => spec,
+            (Kind::Deal(routes), [input]) => return Ok(Arc::new(DealExec::new(Arc::clone(input), routes))),
+            (Kind::Text(options), [scan]) => return Ok(Arc::new(TextExec { scan: options.restore(scan)?, options })),
+            _ => return internal_err!("an operator has {} inputs in place of one", inputs.len()),
+        };
         let context = PhysicalPlanDecodeContext::new(task, self);
         let exprs = exprs.iter().zip(&arguments).map(|(expr, arguments)| {
             let arguments = Arc::new(Schema::try_from(arguments)?);
             Ok(HostExpr { expr: converter.proto_to_physical_expr(expr, &arguments, &context)?, arguments })
         });
         let schema = Arc::new(Schema::try_from(&schema.unwrap_or_default())?);
-        let spec = serde_json::from_slice(&spec).map_err(external)?;
         Ok(Arc::new(SharpCountExec::new(Job::new(
             spec,
             exprs.collect::<Result<_>>()?,

@@ -38,7 +38,7 @@ impl QueryPlanner for Coordinator {
             return self.explain(explain, session).await;
         }
         let distributed = self.distribute(plan, session).await?;
-        let Some(reason) = obstacle(&distributed, session)? else {
+        let Some(reason) = obstacle(plan, &distributed, session)? else {
             return self.with_fallback(distributed, plan, session);
         };
         tracing::debug!(reason, "not sent to the workers");
@@ -77,7 +77,7 @@ impl Coordinator {
             false => None,
         };
         let Some(distributed) = distributed else { return self.local.create_physical_plan(&statement, session).await };
-        let reason = obstacle(&distributed, session)?;
+        let reason = obstacle(&explain.plan, &distributed, session)?;
         let plan = match reason {
             Some(_) => self.local.create_physical_plan(&statement, &at_home(session)?).await?,
             None => self.local.create_physical_plan(&statement, session).await?,
@@ -110,7 +110,10 @@ fn at_home(session: &dyn Session) -> Result<SessionState> {
 }
 
 /// Why workers cannot run their part of a distributed plan.
-fn obstacle(plan: &Arc<dyn ExecutionPlan>, session: &dyn Session) -> Result<Option<String>> {
+fn obstacle(query: &LogicalPlan, plan: &Arc<dyn ExecutionPlan>, session: &dyn Session) -> Result<Option<String>> {
+    if scans::reads_json_array(query) {
+        return Ok(Some("workers read JSON only with an object on each line".into()));
+    }
     let mut reason = None;
     plan.apply(|plan| {
         reason = match plan.is::<RecursiveQueryExec>() {

@@ -35,7 +35,7 @@ impl SharpCqClusterExt for SessionStateBuilder {
     fn with_sharpcq_coordinator(self, workers: impl WorkerResolver + 'static) -> Self {
         // It reads each stage back, as a worker would.
         let mut builder = self.with_sharpcq().with_sharpcq_worker();
-        let placement = Placement::Workers { locate: stages::position, is_large: scans::is_large };
+        let placement = Placement::Workers { locate: stages::position, is_large: scans::is_spread };
         builder.config().get_or_insert_default().set_extension(Arc::new(placement));
         let local = builder.query_planner().take().expect("with_sharpcq sets a planner");
         builder = builder
@@ -43,7 +43,7 @@ impl SharpCqClusterExt for SessionStateBuilder {
             .with_distributed_worker_resolver(workers)
             .with_distributed_desired_task_count_handler(stages::tasks_of_count)
             .with_distributed_desired_task_count_handler(scans::tasks_of_scan)
-            .with_distributed_scale_up_leaf_node_handler(scans::keep_whole)
+            .with_distributed_scale_up_leaf_node_handler(scans::divide)
             .with_distributed_planner();
         let distributed = builder.query_planner().take().expect("with_distributed_planner sets a planner");
         builder.with_query_planner(Arc::new(Coordinator { local, distributed }))

@@ -2,13 +2,13 @@
 //!
 //! With unlimited memory it loads the inputs and counts. Otherwise it keeps the inputs, on disk if they are large, and
 //! makes passes over them: when a pass runs out of memory it is split on a free variable, and each share tried alone.
-//! A cluster worker does the same, starting from its own share.
+//! A cluster worker does the same, starting from its own cell of a grid.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, PoisonError};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::SpillManager;
@@ -110,13 +110,16 @@ impl Driver {
             .filter(|_| self.task.runtime_env().disk_manager.tmp_files_enabled())
             .map(|limit| self.overflow(limit));
         let inputs = Inputs { cx: &self.cx, job, task: &self.task, layout: &layout, overflow };
-        let stored = inputs.load().instrument(tracing::debug_span!("load")).await?;
+        let mut stored = inputs.load().instrument(tracing::debug_span!("load")).await?;
         let counter = |name| MetricBuilder::new(&job.metrics).counter(name, 0);
         counter("input_rows").add(stored.iter().map(|part| part.rows).sum());
         counter("input_bytes").add(stored.iter().map(|part| part.bytes).sum());
 
         let rows: Vec<_> = stored.iter().map(|part| Some(part.rows)).collect();
         let worker = if job.spec.shared { (job.locate)(&self.task) } else { (0, 1) };
+        if job.spec.workers.is_some_and(|planned| planned != worker.1) {
+            return internal_err!("a count runs on {} workers, which is not what its grids are for", worker.1);
+        }
         let (mut queue, passes) = (passes::first(job, worker), counter("passes"));
         if limit.is_some() && !job.spec.shared {
             queue.iter_mut().for_each(|pass| pass.tasks.retain(|&task| !passes::is_needless(job, task, &stored)));
@@ -136,7 +139,12 @@ impl Driver {
             }
             passes.add(1);
             let layout = Layout::new(&job.spec, &pass, &rows);
-            let outcome = match self.reload(&layout, &stored).await {
+            let parts = self.reload(&layout, &stored).await;
+            // Without a limit no pass is run again, and the last can have the memory.
+            if limit.is_none() && queue.is_empty() {
+                stored.clear();
+            }
+            let outcome = match parts {
                 Ok(parts) => self.count(pass.clone(), layout, parts).await,
                 Err(error) => Err(Unfinished { error, tasks: Some(pass.tasks.clone()) }),
             };

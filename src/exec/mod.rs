@@ -35,3 +35,8 @@ pub use operator::SharpCountExec;
 pub use replay::ReplayExec;
 pub use watch::Watch;
 pub use weigh::{Contest, Kept, weigh};
+#[cfg(feature = "cluster")]
+pub use {
+    load::{Layout, Part, Pass, Share, remainders},
+    passes::{candidates, first as first_passes, on_pivot},
+};

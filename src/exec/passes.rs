@@ -6,7 +6,8 @@ use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, SourceId, VarSet};
 
 use super::job::Job;
-use super::load::{Cut, Layout, Loaded, Pass, splittable};
+use super::load::{Layout, Loaded, Pass, splittable};
+use crate::plan::{Cut, Grid};
 
 /// The shares into which a pass that does not fit is split.
 const WAYS: u64 = 4;
@@ -20,22 +21,31 @@ const FOOTPRINT: f64 = 1.5;
 
 /// The part of all work that falls to `worker`. Every worker must come to the same split, so it uses no loaded data.
 pub fn first(job: &Job, (worker, workers): (usize, usize)) -> Vec<Pass> {
-    let spec = &job.spec;
+    let (spec, mut passes) = (&job.spec, Vec::<Pass>::new());
     if workers == 1 {
         return vec![Pass::whole(&spec.plan)];
     }
-    let own = (0..spec.plan.tasks.len()).filter_map(|task| {
-        let pass = Pass { tasks: vec![task], shares: vec![] };
-        // All the work of a join follows its pivot, so that variable divides it best. That of a sort follows its rows.
-        let query = &spec.plan.tasks[task].query;
-        let pivots = if query.has_inequalities() { VarSet::EMPTY } else { spec.structural(task).root.pivots() };
-        let is_pivot = |cut: Cut| cut.var(&spec.plan, query).is_some_and(|var| pivots.contains(var));
-        match candidates(job, &pass, task, &spec.rows).into_iter().max_by_key(|own| (is_pivot(own.0), own.1 as u64)) {
-            Some((cut, _)) => pass.split(cut, workers as u64).nth(worker),
-            None => (task % workers == worker).then(|| pass.clone()),
+    for task in 0..spec.plan.tasks.len() {
+        let grid = spec.grids.get(task).cloned().unwrap_or_else(|| on_pivot(job, task, workers));
+        // Tasks that are not divided take the workers in turn.
+        let cell = if grid.axes.is_empty() { (worker + task) % workers } else { worker };
+        let Some(shares) = Pass::shares_of(&grid, cell) else { continue };
+        match passes.iter_mut().find(|pass| pass.shares == shares) {
+            Some(pass) => pass.tasks.push(task),
+            None => passes.push(Pass { tasks: vec![task], shares }),
         }
-    });
-    own.collect()
+    }
+    passes
+}
+
+/// The grid of one variable that divides the work best. That of a join follows its pivot, and that of a sort its rows.
+pub fn on_pivot(job: &Job, task: usize, workers: usize) -> Grid {
+    let (spec, query) = (&job.spec, &job.spec.plan.tasks[task].query);
+    let pivots = if query.has_inequalities() { VarSet::EMPTY } else { spec.structural(task).root.pivots() };
+    let is_pivot = |cut: Cut| cut.var(&spec.plan, query).is_some_and(|var| pivots.contains(var));
+    let all = candidates(job, &Pass { tasks: vec![task], shares: vec![] }, task, &spec.rows);
+    let best = all.into_iter().max_by_key(|own| (is_pivot(own.0), own.1 as u64));
+    best.map_or_else(Grid::default, |(cut, _)| Grid::default().split(cut, workers as u64))
 }
 
 /// Passes that each need less memory than `pass`, and together do its unfinished `tasks`. Tasks that are best split on
@@ -55,7 +65,7 @@ pub fn smaller(job: &Job, pass: &Pass, tasks: Vec<usize>, rows: &[Option<usize>]
 }
 
 /// Nested values are left out: those that group together need not hash alike.
-fn candidates(job: &Job, pass: &Pass, task: usize, rows: &[Option<usize>]) -> Vec<(Cut, f64)> {
+pub fn candidates(job: &Job, pass: &Pass, task: usize, rows: &[Option<usize>]) -> Vec<(Cut, f64)> {
     let (plan, query) = (&job.spec.plan, &job.spec.plan.tasks[task].query);
     let mut candidates = splittable(plan, pass, task, rows);
     candidates.retain(|&(cut, _)| {

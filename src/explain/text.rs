@@ -8,7 +8,7 @@ use sharpcq_core::query::{Atom, BagId, End, Query, Role};
 use super::first_choice::FirstChoice;
 use super::picture::{Picture, braced};
 use super::terms;
-use crate::plan::{Best, CountPlan, Spec};
+use crate::plan::{Best, CountPlan, Cut, Spec};
 
 /// Describes each task: what ran if there is a report of it, and otherwise the first choice.
 pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
@@ -31,6 +31,11 @@ pub fn describe(spec: &Spec, reports: &[Option<Report>]) -> String {
         let per_group =
             if groups.is_empty() { String::new() } else { format!(", grouped by {}", braced(query, groups)) };
         lines.push(format!("  free: {}{per_group}", braced(query, query.free())));
+        if let Some(grid) = spec.grids.get(position) {
+            let name = |cut: &Cut| cut.var(&spec.plan, query).map_or("", |var| &query.variables[var].name);
+            let axes = grid.axes.iter().map(|(cut, ways)| format!("{ways} shares of {}", name(cut))).join(" × ");
+            lines.push(format!("  grid: {}", if axes.is_empty() { "one worker" } else { &axes }));
+        }
         lines.push(format!("  dropped by the core: {}", list(task.dropped.clone())));
         if query.atoms.iter().any(|atom| task.written.atoms.iter().all(|own| own.table != atom.table)) {
             lines.push(format!("  evaluated as: {}", formula(query)));

@@ -68,6 +68,8 @@ pub async fn choose(
         can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),
         on_cluster: is_coordinator(session.config()),
         shared: is_coordinator(session.config()) && repeatable(),
+        workers: None,
+        grids: vec![],
         whole,
         merged: whole && recognized.finish.is_aligned,
         // A group that one task drops must be dropped by all.

@@ -4,14 +4,12 @@
 //! from, and the loss of any worker ends the query at once, even if the rows of that worker are not needed yet.
 
 use std::collections::HashMap;
-use std::error::Error;
+use std::collections::hash_map::Entry;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
-use std::time::Duration;
-use std::{io, iter};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::common::{exec_datafusion_err, not_impl_err};
+use datafusion::common::{config_err, exec_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
@@ -24,22 +22,27 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tonic::codegen::http::HeaderMap;
+use tokio::time::timeout;
+use tonic::body::Body;
+use tonic::codegen::http::{HeaderMap, Request};
 use tonic::transport::Channel;
-use tonic::{Code, Status};
+use tower::ServiceExt;
 use url::Url;
 
-use super::network::{PING_INTERVAL, PING_TIMEOUT};
+use super::faults::{blame, lost, name};
+use super::network::{CONNECT_TIMEOUT, PING_INTERVAL, PING_TIMEOUT};
 use super::settings;
-use super::token::{self, Token};
+use super::tls::Connector;
+use super::token::Token;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Far above the window of one stream, so that streams that are not being read cannot hold up the others.
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
 #[derive(Clone)]
 pub struct Links {
     token: Option<Token>,
+    /// If there is one, nothing is sent in the clear.
+    tls: Option<Connector>,
     network: Handle,
     /// A query is known for as long as one of its streams is open.
     queries: Arc<Mutex<HashMap<u128, Weak<Query>>>>,
@@ -52,8 +55,37 @@ struct Query {
 }
 
 impl Links {
-    pub fn new(token: Option<Token>, network: Handle) -> Self {
-        Self { token, network, queries: Arc::default() }
+    pub fn new(token: Option<Token>, tls: Option<Connector>, network: Handle) -> Self {
+        Self { token, tls, network, queries: Arc::default() }
+    }
+
+    /// Asks a worker which build it runs.
+    pub async fn build_of(&self, url: &Url) -> Result<String> {
+        let (channel, token) = (self.channel(url)?, self.token.clone());
+        let authorised = channel.map_request(move |mut request: Request<Body>| {
+            token.iter().for_each(|token| token.add_to(request.headers_mut()));
+            request
+        });
+        let mut client = create_worker_client(BoxCloneSyncChannel::new(authorised));
+        match timeout(PING_INTERVAL + PING_TIMEOUT, client.get_worker_info(GetWorkerInfoRequest {})).await {
+            Ok(reply) => reply.map(|info| info.version).map_err(|error| blame(url, error)),
+            Err(_) => Err(lost(url, "it does not answer")),
+        }
+    }
+
+    /// It connects when it is first used.
+    fn channel(&self, url: &Url) -> Result<Channel> {
+        if (url.scheme() == "https") != self.tls.is_some() {
+            return config_err!("{} cannot be called: either all workers use TLS, or none", name(url));
+        }
+        let endpoint = Channel::from_shared(url.to_string())
+            .map_err(|error| exec_datafusion_err!("{}: {error}", name(url)))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .initial_connection_window_size(CONNECTION_WINDOW);
+        let _on_network_threads = self.network.enter();
+        Ok(self.tls.clone().map_or_else(|| endpoint.connect_lazy(), |tls| endpoint.connect_with_connector_lazy(tls)))
     }
 
     fn query(&self, task: &TaskKey) -> Arc<Query> {
@@ -110,15 +142,11 @@ impl Link {
         if let Some(token) = &self.links.token {
             token.add_to(headers);
         }
-        let endpoint = Channel::from_shared(self.url.to_string())
-            .map_err(|error| exec_datafusion_err!("worker {}: {error}", self.url))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .initial_connection_window_size(CONNECTION_WINDOW);
-        let _on_network_threads = self.links.network.enter();
         let mut channels = query.channels.lock().unwrap_or_else(PoisonError::into_inner);
-        let channel = channels.entry(self.url.clone()).or_insert_with(|| endpoint.connect_lazy());
+        let channel = match channels.entry(self.url.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => place.insert(self.links.channel(&self.url)?),
+        };
         Ok(create_worker_client(BoxCloneSyncChannel::new(channel.clone())))
     }
 }
@@ -159,27 +187,6 @@ impl WorkerChannel for Link {
     }
 
     async fn get_worker_info(&mut self, _: GetWorkerInfoRequest) -> Result<GetWorkerInfoResponse> {
-        not_impl_err!("the shell calls workers only for queries")
-    }
-}
-
-/// Names the worker in an error, unless it only passes on that of another.
-fn blame(url: &Url, error: DataFusionError) -> DataFusionError {
-    let worker = format!("worker {}", url.as_str().trim_end_matches('/'));
-    let status = match &error {
-        DataFusionError::External(inner) => inner.downcast_ref::<Status>(),
-        _ => None,
-    };
-    match status {
-        Some(status) if status.code() == Code::Unauthenticated => {
-            io::Error::other(format!("{worker} refused the request: set {} to its token", token::VARIABLE)).into()
-        }
-        Some(status) => {
-            let cause = iter::successors(status.source(), |&cause| cause.source()).last();
-            let cause = cause.map_or_else(|| status.message().to_owned(), ToString::to_string);
-            io::Error::other(format!("{worker} is unreachable or has stopped: {cause}")).into()
-        }
-        None if error.to_string().contains("worker http://") => error,
-        None => error.context(format!("On {worker}")),
+        self.links.build_of(&self.url).await.map(|version| GetWorkerInfoResponse { version })
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use datafusion::error::Result;
 use tokio::runtime::{self, Handle};
 
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Both ends of a connection ping this often, and give the other up when it has been silent for the timeout.
 pub const PING_INTERVAL: Duration = Duration::from_secs(2);
 pub const PING_TIMEOUT: Duration = Duration::from_secs(6);

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::process::{self, ExitCode};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 use std::{io, panic};
@@ -11,7 +12,7 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{config_datafusion_err, config_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion_distributed::{DistributedExt, ExecuteTaskRequest, ProducerHead, TaskKey, Worker, WorkerQueryContext};
-use datafusion_sharpcq::SharpCqClusterExt;
+use datafusion_sharpcq::{BUILD, SharpCqClusterExt};
 use futures::future;
 use tokio::runtime::Handle;
 use tokio::time;
@@ -24,13 +25,18 @@ use tonic::transport::server::TcpIncoming;
 
 use super::links::Links;
 use super::network::{PING_INTERVAL, PING_TIMEOUT, start_network};
-use super::settings;
+use super::storage::Storage;
 use super::token::{self, Token};
+use super::{settings, tls};
 use crate::args::WorkerArgs;
 use crate::resources;
 
 /// How often the tasks of ended queries are released.
 const SWEEP: Duration = Duration::from_millis(500);
+/// The bytes of a message beyond those of its plan.
+const ENVELOPE: usize = 4096;
+/// The call by which one worker gets the rows of another.
+const ROWS: &str = "/worker.WorkerService/ExecuteTask";
 
 pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
     let (listen, token) = (&args.listen, Token::from_env()?);
@@ -44,15 +50,21 @@ pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
     }
 
     let network = start_network()?;
-    let links = Links::new(token.clone(), network.clone());
+    let files = args.tls_cert.as_deref().zip(args.tls_key.as_deref());
+    let acceptor = files.map(|(certificate, key)| tls::acceptor(certificate, key)).transpose()?;
+    let connector = files.map(|_| tls::connector(args.tls_ca.as_deref())).transpose()?;
+    let for_rows = token.as_ref().map(Token::for_rows);
+    let links = Links::new(for_rows.clone(), connector, network.clone());
     let worker = Worker::from_session_builder(move |WorkerQueryContext { mut builder, headers }| {
         let applied = settings::read(&headers, builder.config().get_or_insert_default().options_mut());
         let builder = builder.with_sharpcq_worker().with_distributed_channel_resolver(links.clone());
         future::ready(applied.map(|()| builder.build()))
     });
-    let worker = worker.with_runtime_env(resources::runtime(&args.resources).build_arc()?);
+    let runtime = resources::runtime(&args.resources).with_object_store_registry(Arc::new(Storage::new(args.allow)));
+    let worker = worker.with_runtime_env(runtime.build_arc()?).with_version(BUILD);
     tokio::spawn(release_ended_tasks(worker.clone()));
-    let gate = Gate { service: worker.into_worker_server(), token, compute: Handle::current() };
+    let service = worker.into_worker_server().max_decoding_message_size(args.max_plan_size.saturating_add(ENVELOPE));
+    let gate = Gate { service, tokens: token.zip(for_rows), compute: Handle::current() };
 
     let incoming = {
         let _on_network_threads = network.enter();
@@ -61,10 +73,14 @@ pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
     exit_on_panic();
     #[cfg(unix)]
     exit_on_signals(&network)?;
-    eprintln!("Listening on http://{}", incoming.local_addr()?);
+    eprintln!("Listening on {}://{}", if acceptor.is_some() { "https" } else { "http" }, incoming.local_addr()?);
     let server =
         Server::builder().http2_keepalive_interval(Some(PING_INTERVAL)).http2_keepalive_timeout(Some(PING_TIMEOUT));
-    let served = network.spawn(server.serve_with_incoming(gate, incoming)).await.map_err(io::Error::from)?;
+    let served = match acceptor {
+        Some(acceptor) => network.spawn(server.serve_with_incoming(gate, tls::accepted(incoming, acceptor))),
+        None => network.spawn(server.serve_with_incoming(gate, incoming)),
+    };
+    let served = served.await.map_err(io::Error::from)?;
     served.map(|()| ExitCode::SUCCESS).map_err(|error| DataFusionError::External(error.into()))
 }
 
@@ -110,7 +126,8 @@ fn exit_on_signals(network: &Handle) -> io::Result<()> {
 #[derive(Clone)]
 struct Gate<S> {
     service: S,
-    token: Option<Token>,
+    /// The token, and what stands for it in a call for rows.
+    tokens: Option<(Token, Token)>,
     compute: Handle,
 }
 
@@ -127,7 +144,10 @@ where
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        if self.token.as_ref().is_some_and(|token| !token.is_in(request.headers())) {
+        let is_let_in = |(token, for_rows): &(Token, Token)| {
+            token.is_in(request.headers()) || (request.uri().path() == ROWS && for_rows.is_in(request.headers()))
+        };
+        if !self.tokens.as_ref().is_none_or(is_let_in) {
             return Box::pin(future::ok(Status::unauthenticated("the token is missing or wrong").into_http()));
         }
         let _on_compute_threads = self.compute.enter();

@@ -20,7 +20,7 @@ use sharpcq_compare::{Comparison, Effort, Query};
 use self::depth::{MAX_DEPTH, check_depth};
 use self::parameters::Bound;
 pub use self::parameters::Parameters;
-use crate::args::{self, Cli};
+use crate::args::{self, Cli, ShellArgs};
 use crate::draw::{self, Explained};
 use crate::files::Note;
 use crate::session::{Session, with_functions};
@@ -35,7 +35,7 @@ pub struct Setup {
     pub workers: Vec<String>,
     /// As for `SET`.
     pub settings: Vec<(String, String)>,
-    /// Gets what the shell would say of the files that it reads.
+    /// Gets what the shell would say of the files that it reads, and of workers that it loses.
     pub listener: fn(Note),
 }
 
@@ -57,11 +57,11 @@ pub struct Connection {
 impl Connection {
     /// Must be called on a multi-threaded runtime.
     pub async fn open(setup: Setup) -> Result<Self> {
-        let mut args = Cli::parse_from(["sharpcq"]).shell.session;
+        let ShellArgs { session: mut args, mut cluster, .. } = Cli::parse_from(["sharpcq"]).shell;
         args.resources.memory_limit = setup.memory_limit.as_deref().map(Self::size).transpose()?;
         let worker = |url: &String| args::worker_url(url).map_err(|why| config_datafusion_err!("{url:?}: {why}"));
-        let session = Session::new(&args, &setup.workers.iter().map(worker).collect::<Result<Vec<_>>>()?).await?;
-        session.files.send_notes_to(setup.listener);
+        cluster.workers = setup.workers.iter().map(worker).try_collect()?;
+        let session = Session::new(&args, &cluster, setup.listener).await?;
         for (variable, value) in setup.settings {
             let set = Statement::SetVariable(SetVariable { variable, value });
             session.ctx.execute_logical_plan(LogicalPlan::Statement(set)).await?;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{fmt, fs, io};
 
 use async_trait::async_trait;
@@ -24,7 +24,6 @@ use super::problem::{self, Problem, each};
 use super::readable::Readable;
 use super::report::{Note, report};
 use super::table::{Builder, with_plain_names};
-use crate::progress;
 
 pub struct FileSchema {
     /// The tables that statements create.
@@ -35,8 +34,7 @@ pub struct FileSchema {
     examined: Mutex<HashMap<String, Examined>>,
     options: ReadOptions,
     copies: Arc<Copies>,
-    /// Who gets the notes in place of standard error.
-    listener: OnceLock<fn(Note)>,
+    listener: fn(Note),
     /// The session owns this schema, so the way back to it is weak.
     state: Box<dyn Fn() -> Option<SessionState> + Send + Sync>,
 }
@@ -48,7 +46,7 @@ struct Examined {
 
 impl FileSchema {
     /// Replaces the default schema of a new session.
-    pub fn install(ctx: &SessionContext, options: ReadOptions) -> Result<Arc<Self>> {
+    pub fn install(ctx: &SessionContext, options: ReadOptions, listener: fn(Note)) -> Result<Arc<Self>> {
         let state = ctx.state_weak_ref();
         let schema = Arc::new(Self {
             created: Mutex::default(),
@@ -56,7 +54,7 @@ impl FileSchema {
             examined: Mutex::default(),
             options,
             copies: Arc::default(),
-            listener: OnceLock::new(),
+            listener,
             state: Box::new(move || state.upgrade().map(|state| state.read().clone())),
         });
         let defaults = ctx.copied_config().options().catalog.clone();
@@ -157,17 +155,6 @@ impl FileSchema {
         self.is_created(name) || lock(&self.examined).contains_key(location.as_deref().unwrap_or(name))
     }
 
-    pub fn send_notes_to(&self, listener: fn(Note)) {
-        self.listener.get_or_init(|| listener);
-    }
-
-    fn tell(&self, note: Note) {
-        match (self.listener.get(), note) {
-            (Some(listener), note) => listener(note),
-            (None, Note::Description(line) | Note::Remark(line)) => progress::note(line),
-        }
-    }
-
     pub fn delete_copies(&self) {
         self.copies.delete_all();
     }
@@ -215,7 +202,7 @@ impl FileSchema {
         };
         let mut files = spawn_blocking(work).await.map_err(Problem::new)??;
         let table = Builder { path, listing, options: &options, state }.build(&mut files).await?;
-        report(path, listing, &files, &table.schema()).into_iter().for_each(|note| self.tell(note));
+        report(path, listing, &files, &table.schema()).into_iter().for_each(self.listener);
         Ok(table)
     }
 }
@@ -227,7 +214,7 @@ impl SchemaProvider for FileSchema {
         let is_table = |name: &String| {
             let folder = lock(&self.named).get(name).map(|own| own[0].clone()).filter(|own| Path::new(own).is_dir());
             let open = |folder: String| block_in_place(|| Handle::current().block_on(self.open(&folder)));
-            folder.map(open).transpose().inspect_err(|error| self.tell(Note::Remark(error.to_string()))).is_ok()
+            folder.map(open).transpose().inspect_err(|error| (self.listener)(Note::Remark(error.to_string()))).is_ok()
         };
         self.names().into_iter().filter(is_table).collect()
     }

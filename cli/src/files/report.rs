@@ -8,17 +8,26 @@ use itertools::Itertools;
 
 use super::listing::{Listing, Member};
 use super::readable::Readable;
+use crate::progress;
 
 const COLUMNS: usize = 12;
 const DESCRIPTIONS: usize = 3;
 const REMARKS: usize = 10;
 
-/// A line about the files of a table.
+/// A line about the files of a table, or about a worker.
 pub enum Note {
     /// Their format and columns.
     Description(String),
     /// Something that was skipped, changed or guessed.
     Remark(String),
+}
+
+impl Note {
+    /// To standard error.
+    pub(crate) fn print(self) {
+        let (Self::Description(line) | Self::Remark(line)) = self;
+        progress::note(line);
+    }
 }
 
 pub fn report(path: &Path, listing: &Listing, files: &[(Member, Readable)], schema: &Schema) -> Vec<Note> {

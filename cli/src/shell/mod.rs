@@ -26,6 +26,7 @@ use self::script::Script;
 pub use self::spelling::{Planned, plannable, planned};
 pub use self::split::Tokens;
 use crate::args::{DrawArgs, ShellArgs};
+use crate::files::Note;
 use crate::interrupt;
 use crate::session::Session;
 
@@ -33,7 +34,7 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
     let reads_stdin = args.command.is_empty() && args.file.is_empty();
     let interactive = reads_stdin && io::stdin().is_terminal();
     let scripts = async {
-        let session = Session::new(&args.session, &args.workers).await?;
+        let session = Session::new(&args.session, &args.cluster, Note::print).await?;
         for location in &args.files {
             session.files.add_file(&session.ctx, location).await?;
         }
@@ -74,7 +75,7 @@ pub async fn run(args: ShellArgs) -> Result<ExitCode> {
 
 pub async fn run_draw(args: DrawArgs) -> Result<ExitCode> {
     let drawn = interrupt::cancellable(async {
-        let session = Session::new(&args.session, &[]).await?;
+        let session = Session::new(&args.session, &Default::default(), Note::print).await?;
         let [query] = session.take_files(&args.arguments).await?[..] else {
             return config_err!("give one query in quotes, and any files that exist");
         };

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, Query, Role, SourceId, TableId, Term, VarId};
 
 use super::share::Share;
-use crate::plan::{CountPlan, Spec};
+use crate::plan::{CountPlan, Cut, Grid, Spec};
 
 /// An input with fewer rows is not worth holding back until the keys of the others are known.
 pub const WORTH_WAITING: usize = 200_000;
@@ -19,13 +19,6 @@ const TINY: usize = 1000;
 pub struct Pass {
     pub tasks: Vec<usize>,
     pub shares: Vec<(Cut, Share)>,
-}
-
-/// What a pass is split on: a column of an unpadded table that is a free variable in each of its tasks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cut {
-    pub table: TableId,
-    pub column: ColumnId,
 }
 
 impl Cut {
@@ -69,6 +62,17 @@ pub struct Layout {
 impl Pass {
     pub fn whole(plan: &CountPlan) -> Self {
         Self { tasks: (0..plan.tasks.len()).collect(), shares: vec![] }
+    }
+
+    /// The cell of `grid` that falls to `worker`. `None` if it has fewer cells.
+    pub fn shares_of(grid: &Grid, worker: usize) -> Option<Vec<(Cut, Share)>> {
+        let mut rest = worker as u64;
+        let shares = grid.axes.iter().map(|(cut, modulus)| {
+            let remainder = rest % modulus;
+            rest /= modulus;
+            (*cut, Share { modulus: *modulus, remainder })
+        });
+        Some(shares.collect()).filter(|_| rest == 0)
     }
 
     /// The same answers as `ways` passes, split on `cut`.

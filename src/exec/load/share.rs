@@ -7,11 +7,12 @@ use datafusion::common::Result;
 use datafusion::common::hash_utils::create_hashes;
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
+use serde::{Deserialize, Serialize};
 
 use super::integers::{Integers, each, is_hashed, plain_type, widen};
 
 /// The values whose hash leaves `remainder` when divided by `modulus`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Share {
     pub modulus: u64,
     pub remainder: u64,

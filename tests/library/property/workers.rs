@@ -11,7 +11,7 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use url::Url;
 
-const MOST: usize = 3;
+const MOST: usize = 4;
 
 static WORKERS: LazyLock<(Vec<Url>, Runtime)> = LazyLock::new(|| {
     let runtime = crate::property::runtime();

@@ -45,7 +45,7 @@ pub struct World {
     pub settings: Vec<Setting>,
     pub memory_limit: Option<usize>,
     workers: usize,
-    /// Whether files count as large enough to be divided among the workers.
+    /// Whether tables count as large enough to be divided among the workers.
     is_spread: bool,
 }
 
@@ -93,7 +93,7 @@ impl World {
     pub fn any(choices: &mut Choices) -> Self {
         let mut world = choices.part(Self::ordinary);
         world.workers =
-            choices.maybe(10, |own| own.pick(&[2, 3, 1])).filter(|_| cfg!(feature = "cluster")).unwrap_or(0);
+            choices.maybe(10, |own| own.pick(&[2, 4, 3, 1])).filter(|_| cfg!(feature = "cluster")).unwrap_or(0);
         let is_storable = !matches!(world.key.values.data_type(), DataType::Interval(_));
         world.is_parquet = choices.one_in(if world.workers > 0 { 2 } else { 4 }) && is_storable;
         world.is_spread = choices.mostly(4) && world.workers > 0;
