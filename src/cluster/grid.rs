@@ -56,7 +56,9 @@ pub fn needs(job: &Job, workers: usize) -> Vec<Needs> {
     };
     let parts = (0..workers).map(of_worker).collect_vec();
     let of_source = |source| {
-        let lists = |own: &[Part]| own.iter().filter(|own| own.source.0 == source).map(|own| own.shares.clone()).unique().collect();
+        let lists = |own: &[Part]| {
+            own.iter().filter(|own| own.source.0 == source).map(|own| own.shares.clone()).unique().collect()
+        };
         parts.iter().map(|own| lists(own)).collect()
     };
     (0..job.spec.rows.len()).map(of_source).collect()

@@ -54,7 +54,8 @@ impl QueryPlanner for Rerunner {
         };
         let (schema, first) = (first.schema(), Arc::new(Mutex::new(Some(first))));
         let (planner, state) = (self.clone(), Arc::new(state.clone()));
-        let rows = Arc::new(Attempts { planner, query: query.clone(), state, schema: Arc::clone(&schema), first, workers });
+        let rows =
+            Arc::new(Attempts { planner, query: query.clone(), state, schema: Arc::clone(&schema), first, workers });
         if !writes(plan) {
             return Ok(Arc::new(StreamingTableExec::try_new(schema, vec![rows], None, [], false, None)?));
         }

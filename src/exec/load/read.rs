@@ -115,8 +115,8 @@ impl Loader<'_> {
                     [Arc::clone(&plain), condensed_schema(&plain, &saving)].map(|own| (own, self.spill(part)));
                 let (cx, shares) = (self.cx.clone(), layout.parts[part].shares.clone());
                 let filters = key_filters(&cx, &self.keys(part, loaded)).await?;
-                let (grid, slab) = (Default::default(), Mutex::new(Slab::new(saving.rows)));
-                readers.push(Reader { cx, part, feed, saving, grid, slab, filters, shares, targets });
+                let (ledger, slab) = (Default::default(), Mutex::new(Slab::new(saving.rows)));
+                readers.push(Reader { cx, part, feed, saving, ledger, slab, filters, shares, targets });
             }
             let (readers, input) = (Arc::new(readers), inputs.len());
             for (partition, stream) in streams.into_iter().filter(|_| has_answers).enumerate() {

@@ -11,7 +11,7 @@ use futures::TryStreamExt;
 use sharpcq_core::data::Context;
 use sharpcq_core::query::ColumnId;
 
-use super::condense::{Condenser, LatestGrid, Outcome};
+use super::condense::{Condenser, LatestLedger, Outcome};
 use super::feed::Feed;
 use super::holder::Holder;
 use super::key_filter::KeyFilter;
@@ -30,7 +30,7 @@ pub struct Reader {
     pub part: usize,
     pub feed: Feed,
     pub saving: Saving,
-    pub grid: LatestGrid,
+    pub ledger: LatestLedger,
     pub slab: Mutex<Slab>,
     pub filters: Vec<(ColumnId, KeyFilter)>,
     pub shares: Vec<(ColumnId, Share)>,
@@ -60,7 +60,7 @@ struct ReaderState<'a> {
 impl<'a> ReaderState<'a> {
     fn new(reader: &'a Reader) -> Self {
         let condenser =
-            reader.saving.recipe.clone().map(|recipe| Condenser::new(&reader.cx, recipe, reader.grid.clone()));
+            reader.saving.recipe.clone().map(|recipe| Condenser::new(&reader.cx, recipe, reader.ledger.clone()));
         let holders = reader.targets.clone().map(|(schema, spill)| Holder::new(&reader.cx, schema, spill));
         Self { reader, resting: 0, rest: REST.0, condenser, holders }
     }

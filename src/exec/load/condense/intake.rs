@@ -1,4 +1,4 @@
-//! The way of one partition's rows into a grid.
+//! The way of one partition's rows into a ledger.
 
 use std::sync::Arc;
 
@@ -6,39 +6,39 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 use sharpcq_core::data::{Context, Error};
 
-use super::grid::{Adder, Grid};
+use super::ledger::{Adder, Ledger};
 use super::packed::packed;
 use super::staging::Staging;
 
 pub struct Intake {
-    pub grid: Arc<Grid>,
+    pub ledger: Arc<Ledger>,
     adder: Box<dyn Adder>,
 }
 
 impl Intake {
     /// `first` is a batch like those to come.
-    pub fn new(cx: &Context, grid: Arc<Grid>, first: &RecordBatch) -> Result<Self, Error> {
-        let adder = match packed(cx, &grid, &grid.values(first)?)? {
+    pub fn new(cx: &Context, ledger: Arc<Ledger>, first: &RecordBatch) -> Result<Self, Error> {
+        let adder = match packed(cx, &ledger, &ledger.values(first)?)? {
             Some(packed) => packed,
-            None => Box::new(Staging::new(cx, &grid)?),
+            None => Box::new(Staging::new(cx, &ledger)?),
         };
-        Ok(Self { grid, adder })
+        Ok(Self { ledger, adder })
     }
 
-    /// Takes a batch that the grid has admitted.
+    /// Takes a batch that the ledger has admitted.
     pub fn add(&mut self, batch: &RecordBatch) -> Result<()> {
-        let grid = &*self.grid;
-        self.adder.add(grid, grid.shape.places(&grid.recipe, batch)?, &grid.values(batch)?);
+        let ledger = &*self.ledger;
+        self.adder.add(ledger, ledger.shape.places(&ledger.recipe, batch)?, &ledger.values(batch)?);
         Ok(())
     }
 
     pub fn flush(&mut self) {
-        self.adder.flush(&self.grid);
+        self.adder.flush(&self.ledger);
     }
 
-    /// Gives the grid, with all rows in it.
-    pub fn finish(mut self) -> Arc<Grid> {
+    /// Gives the ledger, with all rows in it.
+    pub fn finish(mut self) -> Arc<Ledger> {
         self.flush();
-        self.grid
+        self.ledger
     }
 }

@@ -9,8 +9,8 @@
 //! that is awkward to condense is simply kept.
 
 mod extent;
-mod grid;
 mod intake;
+mod ledger;
 mod packed;
 mod recipe;
 mod staging;
@@ -23,15 +23,15 @@ use datafusion::common::Result;
 use sharpcq_core::data::{Context, Lease};
 
 use self::extent::Extent;
-use self::grid::Grid;
 use self::intake::Intake;
+use self::ledger::Ledger;
 pub use self::recipe::Recipe;
 use super::compact::size_of_slice;
 use crate::exec::host::to_datafusion;
 
-/// A grid of this many cells costs next to nothing.
+/// A ledger of this many cells costs next to nothing.
 const FEW_CELLS: usize = 1 << 12;
-/// A grid is made once there is a row for this many of its cells.
+/// A ledger is made once there is a row for this many of its cells.
 const CELLS_PER_ROW: usize = 4;
 /// Keys that are spread evenly leave 88% of the rows at that point.
 const HARDLY_FEWER: f64 = 0.95;
@@ -43,9 +43,9 @@ pub enum Outcome<'a> {
 
 type Out<'a> = dyn FnMut(Outcome) -> Result<()> + 'a;
 
-/// The grid that a partition of the input made last. The others join in if their rows fit.
+/// The ledger that a partition of the input made last. The others join in if their rows fit.
 #[derive(Clone, Default)]
-pub struct LatestGrid(Arc<Mutex<Weak<Grid>>>);
+pub struct LatestLedger(Arc<Mutex<Weak<Ledger>>>);
 
 /// Condenses one partition of an input.
 pub struct Condenser {
@@ -53,17 +53,17 @@ pub struct Condenser {
     recipe: Arc<Recipe>,
     /// The rows that the input is expected to have, and those that the partition has had.
     rows: (usize, usize),
-    /// Batches that fit in no grid yet, and what they span together.
+    /// Batches that fit in no ledger yet, and what they span together.
     waiting: Vec<(RecordBatch, Extent)>,
     extent: Option<Extent>,
     lease: Lease,
     intake: Option<Intake>,
-    latest: LatestGrid,
+    latest: LatestLedger,
     has_given_up: bool,
 }
 
 impl Condenser {
-    pub fn new(cx: &Context, recipe: Arc<Recipe>, latest: LatestGrid) -> Self {
+    pub fn new(cx: &Context, recipe: Arc<Recipe>, latest: LatestLedger) -> Self {
         let (cx, rows, lease) = (cx.clone(), (recipe.rows.unwrap_or(0), 0), Lease::new(cx));
         Self { cx, recipe, rows, waiting: vec![], extent: None, lease, intake: None, latest, has_given_up: false }
     }
@@ -77,7 +77,7 @@ impl Condenser {
             return out(Outcome::Plain(&batch));
         };
         if let Some(intake) = &mut self.intake
-            && intake.grid.admits(&extent)
+            && intake.ledger.admits(&extent)
         {
             return intake.add(&batch);
         }
@@ -93,7 +93,7 @@ impl Condenser {
             self.extent = Some(all);
             return Ok(());
         }
-        self.make_grid(&all, out)?;
+        self.make_ledger(&all, out)?;
         self.release(out)
     }
 
@@ -101,29 +101,29 @@ impl Condenser {
         self.intake.is_some() && !self.has_given_up
     }
 
-    /// Puts the waiting batches in another grid, unless that saves nothing.
-    fn make_grid(&mut self, all: &Extent, out: &mut Out) -> Result<()> {
-        // Keys that have outgrown one grid are likely to go on growing.
+    /// Puts the waiting batches in another ledger, unless that saves nothing.
+    fn make_ledger(&mut self, all: &Extent, out: &mut Out) -> Result<()> {
+        // Keys that have outgrown one ledger are likely to go on growing.
         let margin = if self.intake.is_some() { 2 } else { 16 };
         self.drain(out)?;
         let mut latest = self.latest.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = latest.upgrade().filter(|grid| grid.shape.clone().admit(all));
+        let known = latest.upgrade().filter(|ledger| ledger.shape.clone().admit(all));
         let is_new = known.is_none();
-        let grid = known.map_or_else(|| Grid::new(&self.cx, &self.recipe, all.widened(margin)).map(Arc::new), Ok);
-        let Ok(mut intake) = grid.and_then(|grid| Intake::new(&self.cx, grid, &self.waiting[0].0)) else {
+        let ledger = known.map_or_else(|| Ledger::new(&self.cx, &self.recipe, all.widened(margin)).map(Arc::new), Ok);
+        let Ok(mut intake) = ledger.and_then(|ledger| Intake::new(&self.cx, ledger, &self.waiting[0].0)) else {
             return Ok(());
         };
         let mut others = vec![];
         for own @ (batch, extent) in &self.waiting {
-            if intake.grid.admits(extent) { intake.add(batch)? } else { others.push(own.clone()) }
+            if intake.ledger.admits(extent) { intake.add(batch)? } else { others.push(own.clone()) }
         }
         if is_new {
             intake.flush();
-            let is_futile = all.cells() > FEW_CELLS && intake.grid.share_left() > HARDLY_FEWER;
+            let is_futile = all.cells() > FEW_CELLS && intake.ledger.share_left() > HARDLY_FEWER;
             self.has_given_up = is_futile || !self.recipe.rely_on_unique();
         }
         if !self.has_given_up {
-            *latest = Arc::downgrade(&intake.grid);
+            *latest = Arc::downgrade(&intake.ledger);
             (self.intake, self.waiting) = (Some(intake), others);
         }
         Ok(())
@@ -136,14 +136,14 @@ impl Condenser {
         self.waiting.drain(..).try_for_each(|(batch, _)| out(Outcome::Plain(&batch)))
     }
 
-    /// Leaves the grid. The last partition to do so puts its rows out.
+    /// Leaves the ledger. The last partition to do so puts its rows out.
     fn drain(&mut self, out: &mut Out) -> Result<()> {
-        let Some(grid) = self.intake.take().map(Intake::finish) else { return Ok(()) };
-        // No other partition may hold the grid just to look at it.
+        let Some(ledger) = self.intake.take().map(Intake::finish) else { return Ok(()) };
+        // No other partition may hold the ledger just to look at it.
         let latest = self.latest.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let grid = Arc::into_inner(grid);
+        let ledger = Arc::into_inner(ledger);
         drop(latest);
-        grid.into_iter().flat_map(Grid::into_batches).try_for_each(|batch| out(Outcome::Condensed(&batch?)))
+        ledger.into_iter().flat_map(Ledger::into_batches).try_for_each(|batch| out(Outcome::Condensed(&batch?)))
     }
 
     pub fn finish(mut self, out: &mut Out) -> Result<()> {

@@ -1,10 +1,10 @@
-//! A copy of a grid for one partition, in cells so narrow that it stays in the cache: a byte for a count, or four for a
-//! count and a sum. A cell that is full is carried over to the grid.
+//! A copy of a ledger for one partition, in cells so narrow that it stays in the cache: a byte for a count, or four for a
+//! count and a sum. A cell that is full is carried over to the ledger.
 
 use datafusion::common::Result;
 use sharpcq_core::data::{Buffer, Context, Error, prefetch_ahead};
 
-use super::grid::{Adder, BLOCK, Grid, MeasuredValues};
+use super::ledger::{Adder, BLOCK, Ledger, MeasuredValues};
 
 /// The most bytes that a partition takes. Beyond that, staging is faster.
 const MAX_PACKED: usize = 20 << 20;
@@ -41,51 +41,51 @@ impl Cell for i32 {
 
 struct Packed<C>(Buffer<C>);
 
-/// `None` if the cells of `grid` cannot be packed, or if the values of some first rows are too large.
-pub fn packed(cx: &Context, grid: &Grid, first: &[MeasuredValues]) -> Result<Option<Box<dyn Adder>>, Error> {
+/// `None` if the cells of `ledger` cannot be packed, or if the values of some first rows are too large.
+pub fn packed(cx: &Context, ledger: &Ledger, first: &[MeasuredValues]) -> Result<Option<Box<dyn Adder>>, Error> {
     fn new<C: Cell>(cx: &Context, cells: usize) -> Result<Option<Box<dyn Adder>>, Error> {
         let buffer = (cells * size_of::<C>() <= MAX_PACKED).then(|| Buffer::filled(cx, cells, C::default()));
         Ok(buffer.transpose()?.map(|cells| Box::new(Packed(cells)) as _))
     }
     match first {
-        [] => new::<u8>(cx, grid.shape.cells()),
-        [values] if grid.has_one_sum() && values.iter().all(|value| value.unsigned_abs() < SMALL) => {
-            new::<i32>(cx, grid.shape.cells())
+        [] => new::<u8>(cx, ledger.shape.cells()),
+        [values] if ledger.has_one_sum() && values.iter().all(|value| value.unsigned_abs() < SMALL) => {
+            new::<i32>(cx, ledger.shape.cells())
         }
         _ => Ok(None),
     }
 }
 
 impl<C: Cell> Packed<C> {
-    fn add_all(&mut self, grid: &Grid, places: &[u32], values: impl Iterator<Item = i64>) {
+    fn add_all(&mut self, ledger: &Ledger, places: &[u32], values: impl Iterator<Item = i64>) {
         let cells = &mut self.0[..];
         for (position, (&place, value)) in places.iter().zip(values).enumerate() {
             prefetch_ahead(cells, places, position);
             let cell = &mut cells[place as usize];
-            *cell = cell.with(value).unwrap_or_else(|| carry(grid, place as usize, *cell, value));
+            *cell = cell.with(value).unwrap_or_else(|| carry(ledger, place as usize, *cell, value));
         }
     }
 }
 
-/// Moves `cell` and one more row to the grid, and gives an empty cell.
+/// Moves `cell` and one more row to the ledger, and gives an empty cell.
 #[cold]
-fn carry<C: Cell>(grid: &Grid, place: usize, cell: C, value: i64) -> C {
+fn carry<C: Cell>(ledger: &Ledger, place: usize, cell: C, value: i64) -> C {
     let (count, sum) = cell.count_and_sum();
-    grid.add_totals(place, std::iter::once((count + 1, sum.wrapping_add(value))));
+    ledger.add_totals(place, std::iter::once((count + 1, sum.wrapping_add(value))));
     C::default()
 }
 
 impl<C: Cell> Adder for Packed<C> {
-    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[MeasuredValues]) {
+    fn add(&mut self, ledger: &Ledger, places: Vec<u32>, values: &[MeasuredValues]) {
         match values.first() {
-            Some(values) => self.add_all(grid, &places, values.iter().copied()),
-            None => self.add_all(grid, &places, std::iter::repeat(0)),
+            Some(values) => self.add_all(ledger, &places, values.iter().copied()),
+            None => self.add_all(ledger, &places, std::iter::repeat(0)),
         }
     }
 
-    fn flush(&mut self, grid: &Grid) {
+    fn flush(&mut self, ledger: &Ledger) {
         for (cells, first) in self.0.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
-            grid.add_totals(first, cells.iter_mut().map(|cell| std::mem::take(cell).count_and_sum()));
+            ledger.add_totals(first, cells.iter_mut().map(|cell| std::mem::take(cell).count_and_sum()));
         }
     }
 }

@@ -1,9 +1,9 @@
-//! Sorts the rows of one partition by their block of a grid, until there are enough to repay fetching it.
+//! Sorts the rows of one partition by their block of a ledger, until there are enough to repay fetching it.
 
 use itertools::Itertools;
 use sharpcq_core::data::{Buffer, Context, Error, prefetch};
 
-use super::grid::{Adder, BLOCK, Grid, MeasuredValues};
+use super::ledger::{Adder, BLOCK, Ledger, MeasuredValues};
 
 /// The rows that are staged between two looks for full blocks. It keeps the blocks' rows at different places in the cache.
 const LOT: usize = 1056;
@@ -21,9 +21,9 @@ pub struct Staging {
 }
 
 impl Staging {
-    pub fn new(cx: &Context, grid: &Grid) -> Result<Self, Error> {
-        let (blocks, columns) = (grid.shape.cells().div_ceil(BLOCK), grid.measured.len());
-        let full = (grid.shape.cells().min(BLOCK) / 2).min(MAX_STAGED / blocks / (2 + 8 * columns)).max(1);
+    pub fn new(cx: &Context, ledger: &Ledger) -> Result<Self, Error> {
+        let (blocks, columns) = (ledger.shape.cells().div_ceil(BLOCK), ledger.measured.len());
+        let full = (ledger.shape.cells().min(BLOCK) / 2).min(MAX_STAGED / blocks / (2 + 8 * columns)).max(1);
         let room = blocks * (full + LOT);
         let ends = (0..room as u32).step_by(full + LOT).collect();
         let values = (0..columns).map(|_| Buffer::filled(cx, room, 0)).try_collect()?;
@@ -31,11 +31,11 @@ impl Staging {
     }
 
     /// Adds the rows of each block that has this many.
-    fn flush_from(&mut self, grid: &Grid, least: usize) {
+    fn flush_from(&mut self, ledger: &Ledger, least: usize) {
         for (block, end) in self.ends.iter_mut().enumerate() {
             let rows = block * (self.full + LOT)..*end as usize;
             if rows.len() >= least {
-                grid.add(
+                ledger.add(
                     block,
                     &self.cells[rows.clone()],
                     &self.values.iter().map(|all| &all[rows.clone()]).collect_vec(),
@@ -47,7 +47,7 @@ impl Staging {
 }
 
 impl Adder for Staging {
-    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[MeasuredValues]) {
+    fn add(&mut self, ledger: &Ledger, places: Vec<u32>, values: &[MeasuredValues]) {
         let mut slots = [0; LOT];
         for (lot, places) in places.chunks(LOT).enumerate() {
             let (ends, cells) = (&mut self.ends[..], &mut self.cells[..]);
@@ -60,12 +60,12 @@ impl Adder for Staging {
             for (staged, values) in self.values.iter_mut().zip(values) {
                 scatter(staged, slots, values[lot * LOT..].iter().copied());
             }
-            self.flush_from(grid, self.full);
+            self.flush_from(ledger, self.full);
         }
     }
 
-    fn flush(&mut self, grid: &Grid) {
-        self.flush_from(grid, 1);
+    fn flush(&mut self, ledger: &Ledger) {
+        self.flush_from(ledger, 1);
     }
 }
 

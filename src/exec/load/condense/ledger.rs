@@ -1,6 +1,6 @@
 //! An array with a cell for each combination of keys within some ranges, and for whether each other column is NULL.
 //!
-//! It comes in blocks that fit in the cache. All partitions of an input add to the same grid, a block at a time.
+//! It comes in blocks that fit in the cache. All partitions of an input add to the same ledger, a block at a time.
 
 use std::hint::black_box;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -32,7 +32,7 @@ enum Operation {
 
 /// One aggregate of one column. Floats are held as their bits.
 struct CellAggregate {
-    /// Among those of the grid.
+    /// Among those of the ledger.
     position: usize,
     /// Among the measured columns.
     measured: usize,
@@ -42,12 +42,12 @@ struct CellAggregate {
 /// What the rows of a batch have in one measured column. What stands in for a NULL goes to cells whose tally is never read.
 pub type MeasuredValues = ScalarBuffer<i64>;
 
-/// Brings the rows of one partition to a grid, in a way that is kind to the cache.
+/// Brings the rows of one partition to a ledger, in a way that is kind to the cache.
 pub trait Adder: Send {
     /// Takes the cell of each row, and its values.
-    fn add(&mut self, grid: &Grid, places: Vec<u32>, values: &[MeasuredValues]);
-    /// Leaves all rows so far in the grid.
-    fn flush(&mut self, grid: &Grid);
+    fn add(&mut self, ledger: &Ledger, places: Vec<u32>, values: &[MeasuredValues]);
+    /// Leaves all rows so far in the ledger.
+    fn flush(&mut self, ledger: &Ledger);
 }
 
 struct Block {
@@ -57,7 +57,7 @@ struct Block {
     tallies: Vec<Buffer<i64>>,
 }
 
-pub struct Grid {
+pub struct Ledger {
     pub recipe: Arc<Recipe>,
     /// The ranges that it has cells for.
     pub shape: Extent,
@@ -73,7 +73,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Grid {
+impl Ledger {
     pub fn new(cx: &Context, recipe: &Arc<Recipe>, shape: Extent) -> Result<Self, Error> {
         let cells = u32::try_from(shape.cells()).map_err(|_| Error::TooLarge)? as usize;
         let (mut measured, mut tallies, mut starts) = (vec![], vec![], vec![]);
