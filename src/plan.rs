@@ -30,9 +30,11 @@ pub struct Spec {
     pub on_cluster: bool,
     /// Whether several workers each run the operator, and count a share of the answers.
     pub shared: bool,
-    /// How many they are, and their shares of each task, once that is settled. A worker may then get only a part of the input.
+    /// How many they are, and their shares of each task, once that is settled.
     pub workers: Option<usize>,
     pub grids: Vec<Grid>,
+    /// The sources of which it gets only the rows that its shares need.
+    pub dealt: Vec<SourceId>,
     /// Whether each task gives a group in one row. If not, it may be split on counted variables, and the plan above adds
     /// the rows up.
     pub whole: bool,

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use datafusion::common::config_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::{ExplainFormat, ScalarUDF};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
@@ -17,9 +16,10 @@ use datafusion_sharpcq::SharpCqBuilderExt;
 
 use crate::args::{ClusterArgs, SessionArgs};
 use crate::cluster::coordinate;
-use crate::files::{FileSchema, LocalFiles, Note};
+use crate::files::{FileSchema, Note};
 use crate::resources::runtime;
 use crate::stage::Observer;
+use crate::stores::Stores;
 
 pub struct Session {
     pub ctx: SessionContext,
@@ -41,8 +41,8 @@ impl Session {
                 .map_err(|error| config_datafusion_err!("{}: {error}", directory.display()))?;
         }
         let object_stores = Arc::new(InstrumentedObjectStoreRegistry::new());
-        let runtime = runtime(&args.resources).with_object_store_registry(object_stores.clone()).build_arc()?;
-        runtime.register_object_store(ObjectStoreUrl::local_filesystem().as_ref(), Arc::new(LocalFiles::default()));
+        let stores = Arc::new(Stores::new(object_stores.clone()));
+        let runtime = runtime(&args.resources).with_object_store_registry(stores).build_arc()?;
         let state = builder.with_runtime_env(runtime.clone()).with_physical_optimizer_rule(Arc::new(Observer)).build();
 
         let ctx = SessionContext::new_with_state(state).enable_url_table();

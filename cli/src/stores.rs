@@ -1,9 +1,10 @@
-//! `CREATE EXTERNAL TABLE` and `COPY`. Only `datafusion-cli` knows how to set up the object stores that these name.
+//! The object stores of a session. Only `datafusion-cli` knows how to set up those that `CREATE EXTERNAL TABLE` and `COPY` name.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::error::Result;
+use datafusion::execution::object_store::{ObjectStoreRegistry, ObjectStoreUrl};
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::{LogicalPlan, ScalarUDF};
 use datafusion::object_store::ObjectStore;
@@ -11,10 +12,41 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::exec::exec_from_commands;
+use datafusion_cli::object_storage::instrumented::{InstrumentedObjectStoreMode, InstrumentedObjectStoreRegistry};
 use datafusion_cli::print_options::PrintOptions;
 use url::Url;
 
+use crate::files::LocalFiles;
 use crate::session::with_functions;
+
+/// Keeps local files out of `datafusion-cli`'s profiling while that is off. Through it, a read of two columns would
+/// also read those between them.
+#[derive(Debug)]
+pub struct Stores {
+    local: Arc<LocalFiles>,
+    profiled: Arc<InstrumentedObjectStoreRegistry>,
+}
+
+impl Stores {
+    pub fn new(profiled: Arc<InstrumentedObjectStoreRegistry>) -> Self {
+        let local = Arc::new(LocalFiles::default());
+        profiled.register_store(ObjectStoreUrl::local_filesystem().as_ref(), local.clone());
+        Self { local, profiled }
+    }
+}
+
+impl ObjectStoreRegistry for Stores {
+    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+        if url.scheme() == "file" { None } else { self.profiled.register_store(url, store) }
+    }
+
+    fn get_store(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
+        match (url.scheme(), self.profiled.instrument_mode()) {
+            ("file", InstrumentedObjectStoreMode::Disabled) => Ok(self.local.clone()),
+            _ => self.profiled.get_store(url),
+        }
+    }
+}
 
 pub fn names_a_store(statement: &Statement) -> bool {
     matches!(statement, Statement::CreateExternalTable(_) | Statement::CopyTo(_))

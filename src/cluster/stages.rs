@@ -19,7 +19,8 @@ use datafusion_distributed::{
     DistributedTaskContext, NetworkBoundary, NetworkCoalesceExec, Stage, get_distributed_worker_resolver,
 };
 use futures::future::{join_all, try_join_all};
-use itertools::izip;
+use itertools::{Itertools, izip};
+use sharpcq_core::query::SourceId;
 
 use super::deal::dealt;
 use super::grid::{Input, arrange, needs};
@@ -118,7 +119,7 @@ async fn survey(count: &SharpCountExec, session: &dyn Session) -> Result<Option<
         return Ok(None);
     }
     let inputs = count.children().into_iter().map(async |input| match is_large(input, config) {
-        true => Input { is_large: true, heaviest: heaviest(input, session.task_ctx()).await },
+        true => Input { is_large: true, heaviest: heaviest(Arc::clone(input), session.task_ctx()).await },
         false => Input { is_large: false, heaviest: vec![] },
     });
     Ok(Some((workers, join_all(inputs.collect::<Vec<_>>()).await)))
@@ -126,7 +127,8 @@ async fn survey(count: &SharpCountExec, session: &dyn Session) -> Result<Option<
 
 fn on_grids(count: &SharpCountExec, inputs: &[Input], workers: usize, config: &SessionConfig) -> Result<Plan> {
     let grids = arrange(&count.job, inputs, workers);
-    let spec = Arc::new(Spec { workers: Some(workers), grids, ..Spec::clone(&count.job.spec) });
+    let large = inputs.iter().positions(|input| input.is_large).map(SourceId).collect();
+    let spec = Arc::new(Spec { workers: Some(workers), grids, dealt: large, ..Spec::clone(&count.job.spec) });
     let job = count.job.with_inputs(Arc::clone(&spec), count.children().into_iter().cloned().collect());
     let routed =
         izip!(count.children(), inputs, needs(&job, workers)).map(|(plan, input, needs)| match input.is_large {

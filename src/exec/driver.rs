@@ -125,9 +125,8 @@ impl Driver {
             queue.iter_mut().for_each(|pass| pass.tasks.retain(|&task| !passes::is_needless(job, task, &stored)));
         }
         self.meter.get_or_init(|| Meter::new(&job.metrics, &queue));
-        if let (None, [Pass { shares, tasks }]) = (limit, &queue[..])
-            && shares.is_empty()
-            && tasks.len() == job.spec.plan.tasks.len()
+        if let (None, [pass]) = (limit, &queue[..])
+            && passes::is_as_loaded(job, pass)
         {
             passes.add(1);
             return self.count(queue.remove(0), layout, stored).await.map_err(|unfinished| unfinished.error);

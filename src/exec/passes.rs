@@ -48,6 +48,17 @@ pub fn on_pivot(job: &Job, task: usize, workers: usize) -> Grid {
     best.map_or_else(Grid::default, |(cut, _)| Grid::default().split(cut, workers as u64))
 }
 
+/// Whether the only pass of a job reads each source once, and just the rows that arrive of it.
+pub fn is_as_loaded(job: &Job, pass: &Pass) -> bool {
+    let spec = &job.spec;
+    let is_dealt = || {
+        let parts = Layout::new(spec, pass, &spec.rows).parts;
+        parts.len() == spec.rows.len()
+            && parts.iter().all(|own| own.shares.is_empty() || spec.dealt.contains(&own.source))
+    };
+    pass.tasks.len() == spec.plan.tasks.len() && (pass.shares.is_empty() || is_dealt())
+}
+
 /// Passes that each need less memory than `pass`, and together do its unfinished `tasks`. Tasks that are best split on
 /// the same column stay together, so that they read its files once.
 pub fn smaller(job: &Job, pass: &Pass, tasks: Vec<usize>, rows: &[Option<usize>]) -> Option<Vec<Pass>> {

@@ -1,4 +1,5 @@
-//! The choice between the stock plan, stock operators along a decomposition, and our operator. It reads no data.
+//! The choice between the stock plan, stock operators along a decomposition, and our operator. It reads no data, but
+//! for a sample of the large inputs of a cluster.
 
 use std::sync::Arc;
 
@@ -6,7 +7,8 @@ use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryLimit;
-use futures::future::try_join_all;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::future::{join_all, try_join_all};
 use itertools::Itertools;
 use sharpcq_core::decompose::{Statistics, structural};
 use sharpcq_core::query::VarSet;
@@ -16,9 +18,13 @@ use super::sizes::{self, statistics};
 use crate::config::{Settings, Strategy};
 use crate::exec::{Contest, First, HostExpr, Job, SharpCountExec, weigh};
 use crate::identity::{is_repeatable, keeps_no_state, reads_work_table};
-use crate::placement::{is_coordinator, is_large, locator};
+use crate::placement::{heaviest, is_coordinator, is_spread, locator};
 use crate::plan::Spec;
 use crate::recognize::{Recognized, Rival};
+use crate::usual::Usual;
+
+/// A value that has more than this share of the rows is heavy.
+const HEAVY: f64 = 0.125;
 
 pub enum Choice {
     /// With the reason.
@@ -70,6 +76,7 @@ pub async fn choose(
         shared: is_coordinator(session.config()) && repeatable(),
         workers: None,
         grids: vec![],
+        dealt: vec![],
         whole,
         merged: whole && recognized.finish.is_aligned,
         // A group that one task drops must be dropped by all.
@@ -100,11 +107,14 @@ pub async fn choose(
         Choice::Relational("forced by sharpcq.strategy".into())
     } else if settings.strategy != Strategy::Auto {
         Choice::Count(None)
-    } else if let Some(verdict) = contest.filter(|_| is_final).and_then(|contest| weigh(&spec, &contest, &[])) {
+    } else if let Some(contest) = contest.filter(|_| is_final)
+        && let Some(verdict) = weigh(&spec, &contest, &[])
+        && !has_heavy_key(&contest.usual, &inputs, session).await
+    {
         Choice::Stock(format!("by their statistics {verdict}"))
     } else if spec.shared
         && !spec.plan.has_inequalities()
-        && inputs.iter().any(|input| is_large(input, session.config()))
+        && inputs.iter().any(|input| is_spread(input, session.config()))
         && tasks().all(|task| spec.structural(task).root.is_linear())
     {
         Choice::Relational("width 1: every step can be shuffled across the cluster".into())
@@ -116,6 +126,12 @@ pub async fn choose(
         })
     };
     Ok((choice, count))
+}
+
+/// Whether the shuffle before a stock join would send much of a large input to one worker.
+async fn has_heavy_key(usual: &Usual, inputs: &[Arc<dyn ExecutionPlan>], session: &dyn Session) -> bool {
+    let shares = join_all(inputs.iter().map(|input| heaviest(input, session))).await;
+    usual.keys().flatten().any(|(source, column)| shares[source.0].get(column.0).is_some_and(|&own| own > HEAVY))
 }
 
 /// Whether another plan can be made while the statement runs.

@@ -22,7 +22,7 @@ use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
 use crate::exec::{ChoiceExec, FallbackExec, First, Risks, SharpCountExec, Standby, Watch};
 use crate::identity::reads_work_table;
-use crate::placement::{is_coordinator, is_large};
+use crate::placement::{is_coordinator, is_spread};
 use crate::recognize::{Failures, Producer, Recognized, Rival, may_fail};
 use crate::relational::{lower, split_off_linear};
 
@@ -79,7 +79,7 @@ impl CountTable {
 
     /// `count` with the parts of width 1 done beforehand by stock operators, which a cluster can shuffle.
     async fn without_linear_parts(&self, count: SharpCountExec, session: &dyn Session) -> Result<SharpCountExec> {
-        let large: Vec<_> = count.children().iter().map(|input| is_large(input, session.config())).collect();
+        let large: Vec<_> = count.children().iter().map(|input| is_spread(input, session.config())).collect();
         // Stock operators would find the flags of an outer join pair by pair, and a message holds 64 bits.
         if !large.contains(&true) || self.recognized.plan.flags().next().is_some() || self.recognized.is_wide() {
             return Ok(count);

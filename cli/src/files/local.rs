@@ -1,5 +1,5 @@
 //! The local file system, with small files read at once. Handing such a read to another thread and back takes longer than
-//! the read, and is a tenth of a short statement.
+//! the read.
 
 use std::fmt;
 use std::fs::File;

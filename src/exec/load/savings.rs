@@ -57,10 +57,10 @@ impl Savings {
         let rows = |source: SourceId| spec.rows[source].unwrap_or(usize::MAX);
         let is_large = |source: SourceId| {
             let is_decided = !given.is_contested || spec.last == Some(source);
-            rows(source) >= threshold * if is_decided { 1 } else { RELUCTANCE }
+            // Workers must agree on which share a row is in, and so on its values. They only narrow them.
+            !spec.shared && rows(source) >= threshold * if is_decided { 1 } else { RELUCTANCE }
         };
-        // Workers must agree on which share a row is in, and so on its values.
-        if spec.shared || !(0..spec.rows.len()).any(|source| rows(SourceId(source)) >= threshold) {
+        if !(0..spec.rows.len()).any(|source| rows(SourceId(source)) >= threshold) {
             return Self::default();
         }
         let (plan, usages) = (&spec.plan, usages(&spec.plan));

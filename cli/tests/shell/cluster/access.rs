@@ -2,16 +2,25 @@
 
 use std::sync::{Arc, Mutex};
 
-use datafusion_distributed::{DistributedExt, WorkerQueryContext};
+use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::collect;
+use datafusion::prelude::SessionContext;
+use datafusion_distributed::{
+    DistributedExec, DistributedExt, NetworkBoundary, NetworkCoalesceExec, SessionStateBuilderExt, Stage,
+    WorkerQueryContext, WorkerResolver,
+};
 use datafusion_sharpcq::{BUILD, SharpCqClusterExt};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 use tonic::body::Body;
 use tonic::codegen::http::Request;
 use tonic::codegen::http::header::AUTHORIZATION;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tower::ServiceExt;
+use url::Url;
 
 use super::{Cluster, PAIRS, PATHS, SPREAD, Worker, run};
 use crate::harness::{BINARY, Run, Sandbox};
@@ -42,6 +51,32 @@ impl Spy {
         runtime.spawn(Server::builder().serve_with_incoming(service, incoming));
         Self { url, seen, _runtime: runtime }
     }
+}
+
+struct Only(Url);
+
+impl WorkerResolver for Only {
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(vec![self.0.clone()])
+    }
+}
+
+/// Has a worker run the whole plan of `sql`, below this many more operators. The shell would not send such a plan.
+fn send(worker: &Worker, sql: &str, depth: usize) -> Result<usize> {
+    Builder::new_multi_thread().enable_all().thread_stack_size(64 << 20).build()?.block_on(async {
+        let builder = SessionStateBuilder::new().with_default_features();
+        let builder = builder.with_distributed_worker_resolver(Only(worker.url.parse().unwrap()));
+        let ctx = SessionContext::new_with_state(builder.with_distributed_planner().build());
+        let plan = SessionContext::new().sql(sql).await?.create_physical_plan().await?;
+        let plan = (0..depth).fold(plan, |plan, _| Arc::new(CoalescePartitionsExec::new(plan)));
+        let boundary = NetworkCoalesceExec::try_new(plan, 1, 1)?;
+        let mut stage = boundary.input_stage().clone();
+        if let Stage::Local(stage) = &mut stage {
+            stage.num = 1 + fastrand::usize(..1 << 30);
+        }
+        let head = Arc::new(CoalescePartitionsExec::new(boundary.with_input_stage(stage)?));
+        Ok(collect(Arc::new(DistributedExec::new(head)), ctx.task_ctx()).await?.len())
+    })
 }
 
 /// Writes an authority's certificate as `{name}.pem`, and one that it has signed for `host` as `{name}.crt` and `.key`.
@@ -186,4 +221,17 @@ fn a_plan_beyond_the_size_is_refused() {
     let create = "CREATE TABLE m AS SELECT value AS src, value % 9 AS dst FROM range(100000);";
     let run = cluster.sql(&format!("{create} {}", PAIRS.replace(" e ", " m ")));
     assert!(!run.fails(&["refused a plan beyond its --max-plan-size"]).stderr.contains("runs again"));
+}
+
+#[test]
+fn a_worker_writes_nothing_and_runs_no_plan_beyond_the_depth() {
+    let mut cluster = Cluster::start(0, "");
+    cluster.add(1, |own| own.args(["--allow", "."]));
+    let worker = &cluster.workers[0];
+    for file in ["out.csv", "out.parquet", "out.json"].map(|name| cluster.sandbox.path(name)) {
+        assert!(send(worker, &format!("COPY (SELECT 1) TO '{}'", file.display()), 0).is_err() && !file.exists());
+    }
+    let error = send(worker, "SELECT 1", 50).unwrap_err().to_string();
+    assert!(error.contains("recursion limit"), "{error}");
+    assert_eq!(send(worker, "SELECT 1", 40).unwrap(), 1);
 }

@@ -118,7 +118,10 @@ fn workers_read_text_in_every_form_or_leave_it_to_the_shell() {
     let over = |table: &str| format!("{PAIRS}; {PATHS};").replace(" e ", &format!(" {table} "));
     cluster.agrees(&format!("{create} {}", ["'./csv'", "'./json'", "bars"].map(over).concat()));
     cluster.sql(&format!("{SPREAD} EXPLAIN {}", over("'./json'"))).shows(&["compression=zstd", "input_tasks=3"]);
-    cluster.sql(&format!("{create} EXPLAIN {}", over("list"))).shows(&["Not sent to the workers", "\n1\n"]);
+    cluster.sql(&format!("{create} {}", over("list"))).prints("n\n1\nn\n0\n");
+    cluster
+        .sql(&format!("{create} EXPLAIN {}", over("list")))
+        .shows(&["Not sent to the workers: workers read JSON only"]);
 }
 
 #[test]

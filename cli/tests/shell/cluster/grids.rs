@@ -46,6 +46,14 @@ fn a_join_key_divides_the_tables_unless_it_has_a_heavy_value() {
 }
 
 #[test]
+fn a_heavy_key_overrules_statistics_that_favour_the_stock_join() {
+    let cluster = Cluster::start(4, "");
+    let explain = |key| cluster.sql(&format!("{SPREAD} {} EXPLAIN {COMPARED}", make_tables(&cluster, key)));
+    explain("value").shows(&["HashJoinExec"]);
+    explain("CASE WHEN value % 10 > 0 THEN 2500 ELSE value END").shows(&["grid: 2 shares of a.at × 2 shares of b.at"]);
+}
+
+#[test]
 fn patterns_and_several_counts_are_right_on_a_grid() {
     let cluster = Cluster::start(4, "");
     let squares = "SELECT count(*) FROM e a, e b, e c, e d
