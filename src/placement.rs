@@ -2,17 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::catalog::Session;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionConfig;
-use futures::future::BoxFuture;
 
 /// Gives the number of this worker among those that run the same operator, and how many they are.
 pub type Locate = fn(&TaskContext) -> (usize, usize);
-
-/// Gives, for each column of a plan, the share of its rows that the commonest value has.
-type Sample = fn(Arc<dyn ExecutionPlan>, Arc<TaskContext>) -> BoxFuture<'static, Vec<f64>>;
 
 /// Where the plans of a session run. A session that does not say runs them at home.
 #[derive(Clone, Copy, Default)]
@@ -20,7 +15,7 @@ pub enum Placement {
     #[default]
     Home,
     #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
-    Workers { locate: Locate, is_spread: fn(&Arc<dyn ExecutionPlan>, &SessionConfig) -> bool, heaviest: Sample },
+    Workers { locate: Locate, is_spread: fn(&Arc<dyn ExecutionPlan>, &SessionConfig) -> bool },
 }
 
 fn placement(config: &SessionConfig) -> Placement {
@@ -34,16 +29,6 @@ pub fn is_coordinator(config: &SessionConfig) -> bool {
 /// Whether `plan` reads files so large that they are spread over several workers.
 pub fn is_spread(plan: &Arc<dyn ExecutionPlan>, config: &SessionConfig) -> bool {
     matches!(placement(config), Placement::Workers { is_spread, .. } if is_spread(plan, config))
-}
-
-/// Those shares, if `plan` is spread and can be sampled.
-pub async fn heaviest(plan: &Arc<dyn ExecutionPlan>, session: &dyn Session) -> Vec<f64> {
-    match placement(session.config()) {
-        Placement::Workers { heaviest, .. } if is_spread(plan, session.config()) => {
-            heaviest(Arc::clone(plan), session.task_ctx()).await
-        }
-        _ => vec![],
-    }
 }
 
 pub fn locator(config: &SessionConfig) -> Locate {

@@ -65,14 +65,3 @@ pub enum Hashed {
     Text,
     Nested,
 }
-
-impl Usual {
-    /// The two columns of each key of each join.
-    pub fn keys(&self) -> impl Iterator<Item = [(SourceId, ColumnId); 2]> {
-        self.branches.iter().flat_map(|chain| {
-            chain.tables.iter().flat_map(|table| {
-                table.keys.iter().map(|key| [(table.source, key.own), (chain.tables[key.table].source, key.theirs)])
-            })
-        })
-    }
-}

@@ -8,7 +8,6 @@ use datafusion_distributed::{DistributedExt, SessionStateBuilderExt, WorkerResol
 use super::codec::Codec;
 use super::coordinator::Coordinator;
 use super::scans::{self, WorkerFiles};
-use super::skew::heaviest;
 use super::stages::{self, CountStages};
 use crate::functions::{DecimalCount, Internal};
 use crate::placement::Placement;
@@ -36,11 +35,7 @@ impl SharpCqClusterExt for SessionStateBuilder {
     fn with_sharpcq_coordinator(self, workers: impl WorkerResolver + 'static) -> Self {
         // It reads each stage back, as a worker would.
         let mut builder = self.with_sharpcq().with_sharpcq_worker();
-        let placement = Placement::Workers {
-            locate: stages::position,
-            is_spread: scans::is_spread,
-            heaviest: |plan, task| Box::pin(heaviest(plan, task)),
-        };
+        let placement = Placement::Workers { locate: stages::position, is_spread: scans::is_spread };
         builder.config().get_or_insert_default().set_extension(Arc::new(placement));
         let local = builder.query_planner().take().expect("with_sharpcq sets a planner");
         builder = builder

@@ -1,4 +1,4 @@
-//! Finds heavy keys before a plan or a grid is chosen, in a few rows from each of several places in an input's files.
+//! Finds heavy keys before a grid is chosen, in a few rows from each of several places in an input's files.
 
 use std::sync::Arc;
 
@@ -27,8 +27,8 @@ const LEAST_ROWS: usize = 64;
 
 /// For each column of `input`, the share of the rows that its commonest value has. Empty unless the input only filters and
 /// projects files.
-pub async fn heaviest(input: Arc<dyn ExecutionPlan>, task: Arc<TaskContext>) -> Vec<f64> {
-    let rows = async { collect(sample(Arc::clone(&input))?, task).await }.await.unwrap_or_default();
+pub async fn heaviest(input: &Arc<dyn ExecutionPlan>, task: Arc<TaskContext>) -> Vec<f64> {
+    let rows = async { collect(sample(Arc::clone(input))?, task).await }.await.unwrap_or_default();
     let len: usize = rows.iter().map(RecordBatch::num_rows).sum();
     let of_column = |column| {
         let mut counts = [0; BUCKETS];

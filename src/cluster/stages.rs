@@ -119,7 +119,7 @@ async fn survey(count: &SharpCountExec, session: &dyn Session) -> Result<Option<
         return Ok(None);
     }
     let inputs = count.children().into_iter().map(async |input| match is_large(input, config) {
-        true => Input { is_large: true, heaviest: heaviest(Arc::clone(input), session.task_ctx()).await },
+        true => Input { is_large: true, heaviest: heaviest(input, session.task_ctx()).await },
         false => Input { is_large: false, heaviest: vec![] },
     });
     Ok(Some((workers, join_all(inputs.collect::<Vec<_>>()).await)))

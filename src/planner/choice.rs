@@ -1,5 +1,4 @@
-//! The choice between the stock plan, stock operators along a decomposition, and our operator. It reads no data, but
-//! for a sample of the large inputs of a cluster.
+//! The choice between the stock plan, stock operators along a decomposition, and our operator. It reads no data.
 
 use std::sync::Arc;
 
@@ -7,8 +6,7 @@ use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::MemoryLimit;
-use datafusion::physical_plan::ExecutionPlan;
-use futures::future::{join_all, try_join_all};
+use futures::future::try_join_all;
 use itertools::Itertools;
 use sharpcq_core::decompose::{Statistics, structural};
 use sharpcq_core::query::VarSet;
@@ -18,13 +16,9 @@ use super::sizes::{self, statistics};
 use crate::config::{Settings, Strategy};
 use crate::exec::{Contest, First, HostExpr, Job, SharpCountExec, weigh};
 use crate::identity::{is_repeatable, keeps_no_state, reads_work_table};
-use crate::placement::{heaviest, is_coordinator, is_spread, locator};
+use crate::placement::{is_coordinator, is_spread, locator};
 use crate::plan::Spec;
 use crate::recognize::{Recognized, Rival};
-use crate::usual::Usual;
-
-/// A value that has more than this share of the rows is heavy.
-const HEAVY: f64 = 0.125;
 
 pub enum Choice {
     /// With the reason.
@@ -96,6 +90,8 @@ pub async fn choose(
     );
     // With one input that is yet to be read, there is nothing to measure.
     let is_final = !can_replan || (spec.last.is_some() && inputs.len() == 1);
+    // On workers nothing stops a stock join that multiplies rows, or that shuffles a heavy key to one of them.
+    let may_guess = |own: &Contest| !spec.on_cluster || own.usual.branches.iter().all(|chain| chain.tables.len() <= 1);
     let tasks = || 0..spec.plan.tasks.len();
     let choice = if !count.is_bounded() {
         Choice::Stock("an input is unbounded, and a count needs all its rows: give it a LIMIT".into())
@@ -107,9 +103,8 @@ pub async fn choose(
         Choice::Relational("forced by sharpcq.strategy".into())
     } else if settings.strategy != Strategy::Auto {
         Choice::Count(None)
-    } else if let Some(contest) = contest.filter(|_| is_final)
-        && let Some(verdict) = weigh(&spec, &contest, &[])
-        && !has_heavy_key(&contest.usual, &inputs, session).await
+    } else if let Some(verdict) =
+        contest.filter(|own| is_final && may_guess(own)).and_then(|own| weigh(&spec, &own, &[]))
     {
         Choice::Stock(format!("by their statistics {verdict}"))
     } else if spec.shared
@@ -126,12 +121,6 @@ pub async fn choose(
         })
     };
     Ok((choice, count))
-}
-
-/// Whether the shuffle before a stock join would send much of a large input to one worker.
-async fn has_heavy_key(usual: &Usual, inputs: &[Arc<dyn ExecutionPlan>], session: &dyn Session) -> bool {
-    let shares = join_all(inputs.iter().map(|input| heaviest(input, session))).await;
-    usual.keys().flatten().any(|(source, column)| shares[source.0].get(column.0).is_some_and(|&own| own > HEAVY))
 }
 
 /// Whether another plan can be made while the statement runs.

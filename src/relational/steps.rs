@@ -9,7 +9,7 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::functions::core::expr_fn::least;
 use datafusion::functions_aggregate::expr_fn::{max, min, sum};
 use datafusion::logical_expr::{
-    Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, Union, cast, lit,
+    Aggregate, Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, Union, cast, lit, when,
 };
 use itertools::Itertools;
 use sharpcq_core::decompose::{Step, structural};
@@ -162,8 +162,12 @@ impl<'a> Lowering<'a> {
                     let count = if times > 1 { weight.clone() * self.weight(times.into()) } else { weight.clone() };
                     // Two terms that have been capped must not cancel.
                     let is_wide = *field.data_type() == WIDE_COUNT_TYPE;
-                    let count = if is_wide { Internal::CheckedWideCount.call(count) } else { count };
-                    let count = if self.is_wide && !is_wide { least(vec![count, self.weight(1 << 63)]) } else { count };
+                    let count = match (is_wide, self.is_wide, self.weight(1 << 63)) {
+                        (true, ..) => Internal::CheckedWideCount.call(count),
+                        // `LEAST` would turn the NULL of no answers into the cap.
+                        (_, true, cap) => when(count.clone().gt(cap.clone()), cap).otherwise(count)?,
+                        _ => count,
+                    };
                     if coefficient < 0 { -count } else { count }
                 }
                 Slot::Value => column(&plan, "measure"),

@@ -37,6 +37,8 @@ const SWEEP: Duration = Duration::from_millis(500);
 const ENVELOPE: usize = 4096;
 /// The call by which one worker gets the rows of another.
 const ROWS: &str = "/worker.WorkerService/ExecuteTask";
+/// That by which the shell calls the roll.
+const INFO: &str = "/worker.WorkerService/GetWorkerInfo";
 
 pub async fn run(args: WorkerArgs) -> Result<ExitCode> {
     let (listen, token) = (&args.listen, Token::from_env()?);
@@ -149,6 +151,10 @@ where
         };
         if !self.tokens.as_ref().is_none_or(is_let_in) {
             return Box::pin(future::ok(Status::unauthenticated("the token is missing or wrong").into_http()));
+        }
+        // A worker whose other threads are all busy is still there.
+        if request.uri().path() == INFO {
+            return Box::pin(self.service.call(request));
         }
         let _on_compute_threads = self.compute.enter();
         let task = SpawnedTask::spawn(self.service.call(request));

@@ -136,7 +136,11 @@ fn encoding_of(evidence: &Evidence, source: SourceId, column: ColumnId) -> usize
         return 0;
     }
     // A key shares its codes with those that it is joined to, and loses the rows outside their range.
-    let keys = evidence.contest.usual.keys();
+    let keys = evidence.contest.usual.branches.iter().flat_map(|chain| {
+        chain.tables.iter().flat_map(|table| {
+            table.keys.iter().map(|key| [(table.source, key.own), (chain.tables[key.table].source, key.theirs)])
+        })
+    });
     let domain =
         keys.filter(|key| key.contains(&(source, column))).flatten().chain([(source, column)]).unique().collect_vec();
     let span =

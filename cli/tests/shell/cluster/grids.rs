@@ -46,11 +46,11 @@ fn a_join_key_divides_the_tables_unless_it_has_a_heavy_value() {
 }
 
 #[test]
-fn a_heavy_key_overrules_statistics_that_favour_the_stock_join() {
+fn statistics_that_hide_a_heavy_key_do_not_bring_the_stock_join() {
     let cluster = Cluster::start(4, "");
-    let explain = |key| cluster.sql(&format!("{SPREAD} {} EXPLAIN {COMPARED}", make_tables(&cluster, key)));
-    explain("value").shows(&["HashJoinExec"]);
-    explain("CASE WHEN value % 10 > 0 THEN 2500 ELSE value END").shows(&["grid: 2 shares of a.at × 2 shares of b.at"]);
+    let tables = make_tables(&cluster, "CASE WHEN value % 10 > 0 THEN 2500 ELSE value END");
+    cluster.sql(&format!("{SPREAD} {tables} EXPLAIN {COMPARED}")).shows(&["grid: 2 shares of a.at × 2 shares of b.at"]);
+    cluster.sql(&format!("{tables} EXPLAIN {COMPARED}")).shows(&["SharpCountExec", "tasks=4"]);
 }
 
 #[test]
