@@ -128,8 +128,6 @@ fn workers_read_text_in_every_form_or_leave_it_to_the_shell() {
 fn every_kind_of_statement_gives_the_right_answer() {
     Cluster::start(2, "").agrees(&format!(
         "CREATE TABLE kept AS {PAIRS}; INSERT INTO kept {PATHS}; COPY ({PAIRS}) TO 'n.csv';
-         COPY (SELECT a.kind, count(DISTINCT b.dst) FROM e a JOIN e b ON a.dst = b.src GROUP BY 1 ORDER BY 1 DESC) TO 'm.csv';
-         SELECT * FROM 'm.csv';
          SELECT * FROM kept ORDER BY n; SELECT * FROM 'n.csv';
          WITH RECURSIVE r AS (SELECT 1 AS i UNION ALL SELECT i + 1 FROM r, ({PAIRS}) p WHERE i < 3 AND n > 0) SELECT * FROM r;
          SELECT count(DISTINCT a.src, t.table_name) FROM e a JOIN information_schema.tables t ON a.src = length(t.table_name);
@@ -144,4 +142,13 @@ fn an_error_on_a_worker_reaches_the_shell() {
     let failing =
         "SELECT count(DISTINCT a.src, b.dst) FROM e a JOIN (SELECT * FROM e WHERE 1 / kind > 0) b ON a.dst = b.src";
     Cluster::start(2, "").sql(failing).fails(&["On worker http://127.0.0.1:", "Divide by zero"]);
+}
+
+#[test]
+fn a_copy_keeps_the_order_of_its_query() {
+    let cluster = Cluster::start(2, "");
+    let copy = "COPY (SELECT a.kind, count(DISTINCT b.dst) n FROM e a JOIN e b ON a.dst = b.src GROUP BY 1 ORDER BY 1 DESC) TO 'm.csv'";
+    cluster.sql(&format!("{SPREAD} {copy}")).ok();
+    let written = std::fs::read_to_string(cluster.sandbox.path("m.csv")).unwrap();
+    assert_eq!(written, "kind,n\n4,99\n3,99\n2,99\n1,99\n0,99\n");
 }
