@@ -33,6 +33,22 @@ async fn the_keys_of_the_small_side_decide() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_condition_that_closes_a_cycle_is_counted_only_if_joins_multiply_rows() {
+    for (repeats, is_stock) in [(1, true), (20, false)] {
+        let (ctx, kinds) = (session(), format!("value % 2000 AS k, value % 9 AS y FROM range({})", 2000 * repeats));
+        run(&ctx, "CREATE TABLE facts AS SELECT value % 2000 AS k, value % 7 AS x FROM range(200000)").await;
+        run(&ctx, &format!("CREATE TABLE kinds AS SELECT {kinds}")).await;
+        run(&ctx, "CREATE TABLE shades AS SELECT value AS x, value % 5 AS z FROM range(7)").await;
+        for condition in ["y <> z", "y > 6 OR z < 1"] {
+            let sql =
+                format!("SELECT COUNT(*) FROM facts JOIN kinds USING (k) JOIN shades USING (x) WHERE {condition}");
+            let plan = analyzed(&ctx, &sql).await;
+            assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_limit_stops_the_stock_plan_early_unless_there_are_too_few_rows() {
     let ctx = star(20).await;
     for (column, is_stock) in [("tag", true), ("x", false)] {

@@ -3,5 +3,5 @@
 mod statements;
 mod tables;
 
-pub use statements::{SHAPES, generated};
+pub use statements::{SHAPES, cyclic, generated};
 pub use tables::{Storage, register};

@@ -52,6 +52,15 @@ const JOINED: [(&str, &str); 5] =
     [("buyers", "buyer"), ("items", "item"), ("shops", "shop"), ("tickets", "ticket"), ("cards", "buyer")];
 const COLUMNS: [&str; 7] = ["s.buyer", "s.item", "s.shop", "s.depot", "s.units", "s.remark", "s.ticket"];
 const FILTERS: [&str; 4] = ["s.units < 25", "s.units = 7", "s.remark LIKE '%12%'", "s.id < 1000"];
+/// Conditions on two tables, `@` and `#`.
+const ACROSS: [&str; 6] = [
+    "@.level <> #.level",
+    "@.kind <> #.kind",
+    "@.kind = #.kind",
+    "@.level < #.level",
+    "@.level > 30 OR #.level < 20",
+    "@.level + #.level > 90",
+];
 
 fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
     options[rng.usize(..options.len())]
@@ -78,8 +87,26 @@ pub fn generated(seed: u64) -> String {
     }
     conditions.extend((rng.u8(..3) == 0).then(|| pick(rng, &FILTERS).to_owned()));
     let rows = format!("{from} WHERE {}", conditions.iter().map(String::as_str).pad_using(1, |_| "true").join(" AND "));
+    over(rng, &rows, &columns)
+}
 
-    let some = |rng: &mut Rng, count| rng.choose_multiple(&columns, count).into_iter().unique().cloned().collect_vec();
+/// A statement with a condition on two tables that are joined only through the sales, which makes its query cyclic.
+pub fn cyclic(seed: u64) -> String {
+    let rng = &mut Rng::with_seed(seed);
+    let joins = pick(rng, &[2, 2, 3]);
+    let (tables, mut from) = (rng.choose_multiple(JOINED, joins), "sales s".to_owned());
+    let mut columns = COLUMNS.map(String::from).to_vec();
+    for (table, key) in &tables {
+        from += &format!(" {} JOIN {table} ON {table}.id = s.{key}", pick(rng, &["", "", "", "LEFT"]));
+        columns.extend(["level", "kind", "level", "kind"].map(|column| format!("{table}.{column}")));
+    }
+    let condition = pick(rng, &ACROSS).replace('@', tables[0].0).replace('#', tables[1].0);
+    over(rng, &format!("{from} WHERE {condition}"), &columns)
+}
+
+/// Aggregates or distinct values of some `columns` of `rows`.
+fn over(rng: &mut Rng, rows: &str, columns: &[String]) -> String {
+    let some = |rng: &mut Rng, count| rng.choose_multiple(columns, count).into_iter().unique().cloned().collect_vec();
     let count = pick(rng, &[1, 2, 2, 3]);
     let listed = some(rng, count).iter().enumerate().map(|(n, column)| format!("{column} AS c{n}")).join(", ");
     match rng.u8(..12) {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use sharpcq_compare::time;
 
 use super::tpch;
-use crate::bound::{SHAPES, Storage, generated, register};
+use crate::bound::{SHAPES, Storage, cyclic, generated, register};
 use crate::data::Dataset;
 use crate::measure::{Session, fastest_by_turns};
 use crate::options::Options;
@@ -21,6 +21,7 @@ const ALLOWANCE: f64 = 0.002;
 const SIZES: [(&str, f64); 3] = [("small", 5e3), ("medium", 1e5), ("large", 1e6)];
 /// At each size. They take the kinds of storage in turn.
 const STATEMENTS: u64 = 210;
+const CYCLIC: u64 = 24;
 /// The speed of a shared machine changes from second to second, so only runs that follow each other are compared: a round
 /// has this many of each session. A statement gets further rounds, up to this many, while its median is beyond the bound.
 const ROUNDS: usize = 11;
@@ -41,9 +42,10 @@ struct Row {
 pub async fn run(options: &Options) -> Result<Option<Report>> {
     let mut rows = vec![];
     for ((size, sales), (turn, storage)) in SIZES.into_iter().cartesian_product((0..).zip(Storage::ALL)) {
-        let seeds = (turn..STATEMENTS).step_by(Storage::ALL.len());
+        let seeds = |count| (turn..count).step_by(Storage::ALL.len());
         let statements = SHAPES.map(|(name, sql)| (name.to_owned(), sql.to_owned())).into_iter();
-        let statements = statements.chain(seeds.map(|seed| (format!("{seed:03}"), generated(seed))));
+        let statements = statements.chain(seeds(STATEMENTS).map(|seed| (format!("{seed:03}"), generated(seed))));
+        let statements = statements.chain(seeds(CYCLIC).map(|seed| (format!("cyclic_{seed:02}"), cyclic(seed))));
         let statements = statements.map(|(name, sql)| (format!("{size}/{storage:?}/{name}").to_lowercase(), sql));
         let statements = statements.filter(|(name, _)| options.selects(name)).collect_vec();
         if !statements.is_empty() {

@@ -160,6 +160,7 @@ impl Scheduler<'_> {
             step.work = inputs.iter().map(|input| input.rows).fold(0.0, f64::max);
         } else {
             step.method = Method::Streamed;
+            self.sparsest_first(&mut step.children);
             step.guards = self.guards(step, inputs.iter().map(|input| input.vars).collect());
             inputs.extend(step.guards.iter().map(sketch));
             step.work = self.statistics.join(&inputs, step.vars);
@@ -177,6 +178,15 @@ impl Scheduler<'_> {
         }
         step.rows = self.statistics.projection(step.work, step.output);
         step.work = step.work.min(self.bit_parallel(step, &inputs).unwrap_or(f64::MAX));
+    }
+
+    /// A join lists the rows of the first streamed message, and looks them up in the others. So that must be the one that
+    /// has the least share of all combinations of its variables.
+    fn sparsest_first(&self, children: &mut [Step]) {
+        let density = |child: &Step| child.rows / self.statistics.projection(f64::MAX, child.output);
+        if children.iter().filter(|child| child.is_wide()).count() > 1 {
+            children.sort_by(|a, b| density(a).total_cmp(&density(b)));
+        }
     }
 
     /// If the step moves sets of witnesses along one relation, the work of moving those of many pivots at once.

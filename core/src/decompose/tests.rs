@@ -2,7 +2,7 @@ use itertools::Itertools;
 
 use super::*;
 use crate::query::examples::{biclique, comb, ladder, names, parse, q0, q1};
-use crate::query::{AtomId, Budget, Query};
+use crate::query::{AtomId, Budget, Hypergraph, Query, VarSet};
 
 fn widths(query: &Query) -> Widths {
     Widths::new(query, &query.core(&mut Budget::new(1_000_000)))
@@ -59,6 +59,32 @@ fn no_message_of_a_chain_is_stored() {
         step = child;
     }
     assert_eq!(step.atoms.len(), 2);
+}
+
+#[test]
+fn a_cycle_is_what_no_atom_covers() {
+    let is_cyclic = |atoms| parse("", atoms).full_hypergraph().is_cyclic();
+    assert!(is_cyclic("r A B, s B C, t C A, u C D"));
+    assert!(is_cyclic("r A B, s B C, t C D, u D A"));
+    assert!(!is_cyclic("r A B, s B C, t C A, u A B C"));
+    assert!(!is_cyclic("r A B, s B C, t B D, u E F"));
+}
+
+#[test]
+fn a_join_starts_from_its_sparsest_message() {
+    // Sales of an order O by a supplier S. The nation A of the order's customer C is compared with that of S, B.
+    let query = parse("O S C A B", "sales O S, orders O C, customers C A, suppliers S B");
+    let var = |name| query.vars().iter().find(|&var| query.variables[var].name == name).unwrap();
+    let graph = Hypergraph { predicates: vec![VarSet::of(var("A")).with(var("B"))], ..query.hypergraph() };
+    let mut statistics = Statistics::from_rows(&graph, &[6_000_000, 1_500_000, 100_000, 10_000].map(Some));
+    for (name, distinct) in [("O", 1.5e6), ("S", 1e4), ("C", 1e5), ("A", 25.0), ("B", 25.0)] {
+        statistics.distinct[var(name)] = distinct;
+    }
+    for order in [["B", "C", "O", "S", "A"], ["B", "C", "S", "O", "A"]] {
+        let root = Step::schedule(&graph, &Decomposition::from_order(&graph, &order.map(var)), &statistics);
+        let messages = root.children[0].children.iter().map(|child| child.output.without(var("A")));
+        assert!(messages.eq(["O", "S"].map(|name| VarSet::of(var(name)))), "{root:?}");
+    }
 }
 
 #[test]

@@ -37,6 +37,20 @@ impl Hypergraph {
         self.vars() - self.free()
     }
 
+    /// Whether any edge is left by the GYO reduction, which removes those whose shared variables one other edge has.
+    pub fn is_cyclic(&self) -> bool {
+        let mut edges: Vec<VarSet> = self.edges().collect();
+        let is_ear = |edges: &[VarSet], own: usize| {
+            let mut others = edges[..own].iter().chain(&edges[own + 1..]).copied();
+            let shared = edges[own] & others.clone().collect();
+            shared.is_empty() || others.any(|other| shared.is_subset(other))
+        };
+        while let Some(ear) = (0..edges.len()).rfind(|&own| is_ear(&edges, own)) {
+            edges.remove(ear);
+        }
+        !edges.is_empty()
+    }
+
     pub fn role(&self, var: VarId) -> Role {
         if self.group.contains(var) {
             Role::Group

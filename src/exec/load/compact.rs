@@ -14,6 +14,8 @@ use itertools::Itertools;
 
 /// A column may pin this many times the bytes that its rows take. Copying them all would slow a scan that drops nothing.
 const SLACK: usize = 2;
+/// The strings of an array whose lengths stand for those of all.
+const SAMPLE: usize = 512;
 
 /// What the arrays of one column hold between them.
 #[derive(Default)]
@@ -33,7 +35,7 @@ impl Holdings {
         let mut new = vec![];
         self.unseen(&array.to_data(), &mut new);
         let pinned: usize = new.iter().unique().map(|(_, bytes)| bytes).sum();
-        self.used += size_of_slice(array);
+        self.used += estimated_size(array);
         if self.pinned + pinned <= SLACK * self.used {
             self.pinned += pinned;
             self.buffers.extend(new.into_iter().map(|(address, _)| address));
@@ -75,6 +77,16 @@ fn compact(array: &ArrayRef) -> Result<ArrayRef, ArrowError> {
         }
         _ => Arc::clone(array),
     })
+}
+
+/// About [`size_of_slice`], without a pass over the views of strings.
+fn estimated_size(array: &ArrayRef) -> usize {
+    match array.data_type() {
+        DataType::Utf8View | DataType::BinaryView if array.len() > SAMPLE => {
+            size_of_slice(&array.slice(0, SAMPLE)) * array.len() / SAMPLE
+        }
+        _ => size_of_slice(array),
+    }
 }
 
 /// The bytes that the rows of an array take, not counting those of other rows in its buffers.

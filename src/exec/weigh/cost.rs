@@ -7,11 +7,11 @@ use std::fmt;
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 use sharpcq_core::decompose::linear;
-use sharpcq_core::query::{Atom, ColumnId, Condition, Measure, Query, Role, SourceId, VarSet};
+use sharpcq_core::query::{Atom, ColumnId, Condition, Hypergraph, Measure, Predicate, Query, Role, SourceId, VarSet};
 
 use super::evidence::{Contest, Evidence, SourceColumns};
 use crate::exec::load::{Loaded, is_hashed, plain_type};
-use crate::plan::Spec;
+use crate::plan::{Spec, Task};
 use crate::usual::{Chain, Hashed, JoinKind, Joined, RowWork};
 
 /// Planning one table of the stock plan, for each row of a batch: with smaller batches, all rows take longer.
@@ -51,10 +51,8 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Optio
     let _span = tracing::debug_span!("weigh").entered();
     let (evidence, usual) = (&Evidence::new(contest, loaded), &contest.usual);
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
-    let listed = (0..spec.plan.tasks.len()).map(|task| listing(spec, task, evidence));
-    let count = encoding(spec, evidence)
-        + (0..spec.plan.tasks.len()).map(|task| passes(spec, task, evidence)).sum::<f64>()
-        + listed.sum::<f64>();
+    let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
+    let count = encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>();
 
     let mut stock = PLANNING * (contest.batch_size * tables().count()) as f64;
     let mut verdict = Loss { joined: 0.0, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
@@ -109,9 +107,10 @@ fn row_cost(work: &RowWork) -> f64 {
         RowWork::Pick => 10.0,
         RowWork::Hash(Hashed::Fixed) => 8.0,
         RowWork::Hash(Hashed::Text) => 16.0,
+        RowWork::Hash(Hashed::Nested) => 100.0,
         RowWork::HashInGroup(Hashed::Fixed) => 16.0,
         RowWork::HashInGroup(Hashed::Text) => 80.0,
-        RowWork::Hash(Hashed::Nested) | RowWork::HashInGroup(Hashed::Nested) => 500.0,
+        RowWork::HashInGroup(Hashed::Nested) => 500.0,
     }
 }
 
@@ -168,6 +167,20 @@ fn passes(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
         evidence.rows(table.source) * (each + if table.padding.is_some() { PASS[0] } else { 0.0 })
     });
     if is_skipped { 0.0 } else { rows.sum() }
+}
+
+/// What a task spends beyond its passes if its atoms and conditions form a cycle, as they do when a condition reads two
+/// tables that are joined through a third. Its bags then index the largest table, and bind each row in each of the others.
+fn cycles(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
+    let Task { query, stand_ins, .. } = &spec.plan.tasks[task];
+    let tested = query.predicates.iter().filter(|own| own.condition.inequality().is_none());
+    let (atoms, predicates) = (query.atoms.iter().map(Atom::vars).collect(), tested.map(Predicate::vars).collect());
+    let graph = Hypergraph { atoms, predicates, ..Hypergraph::default() };
+    if !stand_ins.is_empty() || !graph.is_cyclic() {
+        return 0.0;
+    }
+    let rows = query.atoms.iter().map(|atom| evidence.rows(spec.plan.tables[&atom.table].source));
+    PASS[2] * query.atoms.len() as f64 * rows.fold(0.0, f64::max)
 }
 
 /// What the count spends on the combinations of values that it cannot avoid listing.
