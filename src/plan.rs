@@ -234,6 +234,13 @@ impl CountPlan {
 }
 
 impl Task {
+    /// Whether its atoms form a cycle, alone or with conditions that sorting does not eliminate. One on two tables that
+    /// are joined through a third is enough.
+    pub fn is_cyclic(&self) -> bool {
+        let tested = self.query.predicates.iter().filter(|own| own.condition.inequality().is_none());
+        Hypergraph { predicates: tested.map(|own| own.vars()).collect(), ..self.query.full_hypergraph() }.is_cyclic()
+    }
+
     pub fn counts_into(&self, column: usize) -> bool {
         matches!(self.slots[column], Slot::Count { .. })
     }

@@ -140,7 +140,7 @@ impl Attempt<'_> {
         // A FULL JOIN costs about what its first branch does.
         let branches = if self.expanded.is_some() { &bodies.branches[..1] } else { &bodies.branches };
         if !branches.iter().all(|body| describer.reads_all(body)) {
-            return Ok(Rival::Outclassed);
+            return Ok(if plan.tasks.iter().any(Task::is_cyclic) { Rival::GoesFirst } else { Rival::Outclassed });
         }
         let tables = |query: &Query| query.atoms.iter().map(|atom| atom.table).collect_vec();
         let usual = Usual {

@@ -14,9 +14,9 @@ use crate::identity::{has_operator, is_same_plan, reads_files};
 use crate::usual::{Chain, Hashed, JoinKind, Joined, Key, RowWork, Usual};
 
 pub enum Rival {
-    /// It has none, since the count does without one of its tables.
+    /// It has none, since the count does without one of its tables and has no cycle.
     Outclassed,
-    /// It runs first, for as long as its joins multiply no rows. Nothing that the count would load is of use to it.
+    /// It runs first, for as long as its joins multiply no rows. What the count would load is not what it reads.
     GoesFirst,
     /// It is weighed against the count once the smaller inputs are loaded, and takes them over if it wins.
     Weighed(Usual, Vec<Reuse>),

@@ -39,9 +39,13 @@ async fn a_condition_that_closes_a_cycle_is_counted_only_if_joins_multiply_rows(
         run(&ctx, "CREATE TABLE facts AS SELECT value % 2000 AS k, value % 7 AS x FROM range(200000)").await;
         run(&ctx, &format!("CREATE TABLE kinds AS SELECT {kinds}")).await;
         run(&ctx, "CREATE TABLE shades AS SELECT value AS x, value % 5 AS z FROM range(7)").await;
-        for condition in ["y <> z", "y > 6 OR z < 1"] {
-            let sql =
-                format!("SELECT COUNT(*) FROM facts JOIN kinds USING (k) JOIN shades USING (x) WHERE {condition}");
+        run(&ctx, "CREATE TABLE notes AS SELECT value AS n FROM range(3)").await;
+        for (call, rest) in [
+            ("COUNT(*)", "WHERE y <> z"),
+            ("COUNT(*)", "WHERE y > 6 OR z < 1"),
+            ("COUNT(DISTINCT k)", "LEFT JOIN notes ON n = z WHERE y <> z"),
+        ] {
+            let sql = format!("SELECT {call} FROM facts JOIN kinds USING (k) JOIN shades USING (x) {rest}");
             let plan = analyzed(&ctx, &sql).await;
             assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
         }

@@ -7,7 +7,7 @@ use std::fmt;
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
 use sharpcq_core::decompose::linear;
-use sharpcq_core::query::{Atom, ColumnId, Condition, Hypergraph, Measure, Predicate, Query, Role, SourceId, VarSet};
+use sharpcq_core::query::{Atom, ColumnId, Condition, Measure, Query, Role, SourceId, VarSet};
 
 use super::evidence::{Contest, Evidence, SourceColumns};
 use crate::exec::load::{Loaded, is_hashed, plain_type};
@@ -107,7 +107,7 @@ fn row_cost(work: &RowWork) -> f64 {
         RowWork::Pick => 10.0,
         RowWork::Hash(Hashed::Fixed) => 8.0,
         RowWork::Hash(Hashed::Text) => 16.0,
-        RowWork::Hash(Hashed::Nested) => 100.0,
+        RowWork::Hash(Hashed::Nested) => 60.0,
         RowWork::HashInGroup(Hashed::Fixed) => 16.0,
         RowWork::HashInGroup(Hashed::Text) => 80.0,
         RowWork::HashInGroup(Hashed::Nested) => 500.0,
@@ -152,10 +152,11 @@ fn passes(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
     let query = &spec.plan.tasks[task].query;
     let (graph, counts_rows) = (query.hypergraph(), query.atoms.iter().any(|atom| atom.weighted));
     let kept = if counts_rows || query.measure != Measure::Count { graph.group } else { graph.free() };
+    let has_composite_key = || graph.atoms.iter().tuple_combinations().any(|(&a, &b)| (a & b).len() > 1);
     let each = match kept.len() {
         0 | 1 if query.predicates.is_empty() && linear(&graph, &spec.statistics(task, &graph)).is_some() => PASS[0],
         0 | 1 => PASS[1],
-        2 if !counts_rows && graph.group.len() < 2 => PASS[1],
+        2 if !counts_rows && graph.group.len() < 2 && !has_composite_key() => PASS[1],
         wide => PASS[2] * wide as f64,
     };
     let each = each
@@ -169,14 +170,10 @@ fn passes(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
     if is_skipped { 0.0 } else { rows.sum() }
 }
 
-/// What a task spends beyond its passes if its atoms and conditions form a cycle, as they do when a condition reads two
-/// tables that are joined through a third. Its bags then index the largest table, and bind each row in each of the others.
+/// What a cyclic task spends beyond its passes. Its bags index the largest table, and bind each row in each of the others.
 fn cycles(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
-    let Task { query, stand_ins, .. } = &spec.plan.tasks[task];
-    let tested = query.predicates.iter().filter(|own| own.condition.inequality().is_none());
-    let (atoms, predicates) = (query.atoms.iter().map(Atom::vars).collect(), tested.map(Predicate::vars).collect());
-    let graph = Hypergraph { atoms, predicates, ..Hypergraph::default() };
-    if !stand_ins.is_empty() || !graph.is_cyclic() {
+    let task @ Task { query, stand_ins, .. } = &spec.plan.tasks[task];
+    if !stand_ins.is_empty() || !task.is_cyclic() {
         return 0.0;
     }
     let rows = query.atoms.iter().map(|atom| evidence.rows(spec.plan.tables[&atom.table].source));
