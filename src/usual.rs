@@ -52,7 +52,7 @@ pub struct Key {
 pub enum RowWork {
     /// A value is looked up in a hash table.
     Hash(Hashed),
-    /// The same, in a table for each group.
+    /// The same, in a set for each group. Nested values go into such a set even without groups.
     HashInGroup(Hashed),
     Accumulate,
     /// `FIRST_VALUE` and its like.

@@ -108,7 +108,6 @@ impl Describer<'_> {
             call if is_pick(&call) => RowWork::Pick,
             Expr::AggregateFunction(call) if call.params.distinct && !call.params.args.is_empty() => {
                 let value = hashed(&call.params.args[0]);
-                // Unless they become keys, nested values are kept one by one even without groups.
                 if is_stacked || (aggregate.group_expr.is_empty() && !matches!(value, Hashed::Nested)) {
                     RowWork::Hash(value)
                 } else {
