@@ -4,8 +4,8 @@ use fastrand::Rng;
 use itertools::Itertools;
 
 /// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, a search in text across a self-join,
-/// and outer joins that a count too must leave to DataFusion.
-pub const SHAPES: [(&str, &str); 6] = [
+/// outer joins that a count too must leave to DataFusion, and statements whose stock plan is easily made worse.
+pub const SHAPES: [(&str, &str); 13] = [
     (
         "split_tickets",
         "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
@@ -44,6 +44,35 @@ pub const SHAPES: [(&str, &str); 6] = [
         "keys_of_two_tables",
         "SELECT COUNT(*), COUNT(DISTINCT t.kind), COUNT(w.id) FROM sales s LEFT JOIN buyers b ON b.id = s.buyer
          LEFT JOIN tickets t ON t.id = s.ticket AND t.level = b.level LEFT JOIN towns w ON w.id = t.level AND s.units < 9",
+    ),
+    (
+        "latest_sales",
+        "SELECT DISTINCT ON (s.buyer) s.buyer, s.price, b.kind FROM sales s JOIN buyers b ON b.id = s.buyer
+         WHERE s.units < 25 ORDER BY s.buyer, s.id DESC",
+    ),
+    (
+        "above_average",
+        "SELECT COUNT(*) FROM sales s WHERE s.price > (SELECT AVG(o.price) FROM sales o WHERE o.buyer = s.buyer)",
+    ),
+    (
+        "unused_lookup",
+        "SELECT s.id, MAX(s.remark), MAX(s.price) FROM sales s LEFT JOIN towns w ON w.id = s.units GROUP BY 1",
+    ),
+    (
+        "sorted_groups",
+        "SELECT s.ticket, s.shop, SUM(s.price) FROM sales s JOIN buyers b ON b.id = s.buyer
+         GROUP BY 1, 2 ORDER BY 3 DESC, 2",
+    ),
+    ("no_match", "SELECT MAX(s.price) FROM sales s JOIN buyers b ON b.id = s.buyer WHERE b.level > 1000"),
+    (
+        "either_source",
+        "SELECT COUNT(*) FROM (SELECT s.buyer FROM sales s JOIN items i ON i.id = s.item WHERE i.level < 5
+         UNION SELECT c.id FROM cards c JOIN towns w ON w.id = c.level)",
+    ),
+    (
+        "two_reports",
+        "SELECT kind, COUNT(*), SUM(n) FROM (SELECT b.kind, s.units AS n FROM sales s JOIN buyers b ON b.id = s.buyer
+         UNION ALL SELECT i.kind, s.depot FROM sales s JOIN items i ON i.id = s.item) GROUP BY 1",
     ),
 ];
 
