@@ -8,7 +8,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
-use crate::planner::{ExplainFunction, QuickInputs, SharpPlanner};
+use crate::planner::{ExplainFunction, ParallelSorts, QuickInputs, SharpPlanner};
 use crate::rules;
 
 /// Switches the extension on while a session is built.
@@ -34,7 +34,9 @@ impl SharpCqBuilderExt for SessionStateBuilder {
         let explain = TableFunction::new(ExplainFunction::NAME.into(), Arc::new(ExplainFunction(planner.clone())));
         self.table_functions().get_or_insert_default().insert(ExplainFunction::NAME.into(), Arc::new(explain));
         rules::install(&mut self);
-        self.with_physical_optimizer_rule(Arc::new(QuickInputs)).with_query_planner(Arc::new(planner))
+        self.with_physical_optimizer_rule(Arc::new(ParallelSorts))
+            .with_physical_optimizer_rule(Arc::new(QuickInputs))
+            .with_query_planner(Arc::new(planner))
     }
 }
 

@@ -60,7 +60,7 @@ pub enum Standby {
 #[derive(Clone)]
 pub struct FallbackExec {
     input: Arc<dyn ExecutionPlan>,
-    risks: Risks,
+    pub risks: Risks,
     standby: Standby,
     replan: Replan,
     properties: Arc<PlanProperties>,

@@ -7,6 +7,7 @@
 mod choice;
 mod contenders;
 mod explain_function;
+mod parallel_sorts;
 mod planned;
 mod query_planner;
 mod quick_inputs;
@@ -18,5 +19,6 @@ mod unoptimized;
 mod wide;
 
 pub use explain_function::ExplainFunction;
+pub use parallel_sorts::ParallelSorts;
 pub use query_planner::SharpPlanner;
 pub use quick_inputs::QuickInputs;
