@@ -15,6 +15,17 @@ pub struct Usual {
     pub relates_tables: bool,
 }
 
+impl Usual {
+    /// The two columns of each equality.
+    pub fn keys(&self) -> impl Iterator<Item = [(SourceId, ColumnId); 2]> {
+        self.branches.iter().flat_map(|chain| {
+            chain.tables.iter().flat_map(|table| {
+                table.keys.iter().map(|key| [(table.source, key.own), (chain.tables[key.table].source, key.theirs)])
+            })
+        })
+    }
+}
+
 /// Tables that are joined one after another.
 #[derive(Clone, Debug)]
 pub struct Chain {

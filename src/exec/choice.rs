@@ -22,7 +22,7 @@ use futures::{TryStreamExt, stream};
 
 use super::started::{Started, one_partition, start};
 use super::watch::Watch;
-use super::weigh::{Handover, Kept};
+use super::weigh::{Handover, Kept, Loss};
 
 /// Plans the rows of an aggregate while its statement runs.
 #[async_trait]
@@ -44,10 +44,10 @@ pub trait Contenders: Send + Sync {
 #[derive(Clone, Debug)]
 pub enum First {
     Count,
-    /// The stock plan, though the operator's child is the count.
-    Stock,
+    /// The stock plan, though the operator's child is the count. With the count's loss, if that was foreseen.
+    Stock(Option<Loss>),
     /// The operator's child, which is the stock plan under this watch. The count is planned only if it is needed.
-    Watched(Arc<Watch>),
+    Watched(Arc<Watch>, Option<Loss>),
 }
 
 #[derive(Clone)]
@@ -76,12 +76,11 @@ impl ChoiceExec {
 
     async fn choose(self, context: Arc<TaskContext>) -> Result<Started> {
         let new_watch = || Watch::new(context.session_config().batch_size());
-        let mut reason = "its joins multiplied no rows".to_owned();
-        let (stock, watch) = match &self.first {
-            First::Watched(watch) => (Ok(Arc::clone(&self.child)), Arc::clone(watch)),
-            First::Stock => {
+        let (stock, watch, loss) = match &self.first {
+            First::Watched(watch, loss) => (Ok(Arc::clone(&self.child)), Arc::clone(watch), *loss),
+            First::Stock(loss) => {
                 let watch = new_watch();
-                (self.contenders.stock(&[], &watch).await, watch)
+                (self.contenders.stock(&[], &watch).await, watch, *loss)
             }
             First::Count => {
                 let error = match start(Arc::clone(&self.child), &context).await {
@@ -90,11 +89,10 @@ impl ChoiceExec {
                 };
                 let Some(Handover { verdict, loaded }) = Handover::of(&error) else { return Err(error) };
                 let watch = new_watch();
-                watch.expect(verdict.joined as usize);
-                reason = verdict.to_string();
-                (self.contenders.stock(loaded, &watch).await, watch)
+                (self.contenders.stock(loaded, &watch).await, watch, Some(*verdict))
             }
         };
+        watch.expect(loss.map_or(0, |loss| loss.joined as usize));
         match stock.and_then(|plan| watch.plan(plan)) {
             Ok(stock) => {
                 let _patience = self.contenders.has_shared_joins().then(|| {
@@ -104,13 +102,15 @@ impl ChoiceExec {
                 });
                 let outcome = start(Arc::clone(&stock), &context).await;
                 if watch.release() && outcome.is_ok() {
+                    let reason = loss.map_or("its joins multiplied no rows".into(), |loss| loss.to_string());
                     self.note(stock, format!("the stock plan ran: {reason}"));
                     return outcome;
                 }
             }
             Err(error) => tracing::debug!(%error, "the stock plan cannot be made"),
         }
-        if matches!(self.first, First::Stock) {
+        // A child that weighs itself could give up once more.
+        if matches!(self.first, First::Stock(None)) {
             return start(self.child, &context).await;
         }
         let count = self.contenders.count().await?;

@@ -68,7 +68,8 @@ fn review(job: &Job, layout: &Layout, loaded: &[Option<Loaded>]) -> Result<()> {
     let Some(verdict) = verdict else { return Ok(()) };
     let usable = |(part, own): (usize, &Option<Loaded>)| {
         let may_mislead = contest.usual.relates_tables && layout.links.iter().any(|link| link.to.0 == part);
-        let kept = |batches| Kept { batches, statistics: Arc::clone(&contest.statistics[part]) };
+        let [statistics, unprojected] = [&contest.statistics, &contest.unprojected].map(|all| Arc::clone(&all[part]));
+        let kept = |batches| Kept { batches, statistics, unprojected };
         own.as_ref().filter(|_| !may_mislead).map(|own| own.restored().map(kept)).transpose()
     };
     let loaded = loaded.iter().enumerate().map(usable).collect::<Result<_>>()?;

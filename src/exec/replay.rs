@@ -1,7 +1,7 @@
 //! Gives the stock plan rows that a count has loaded.
 //!
 //! They go by the statistics of the input that they came from, so that DataFusion joins them in the way that it would
-//! have anyway. True sizes for some tables, beside its guesses for the others, can lead it to a worse plan.
+//! have anyway. True sizes for some tables, beside its guesses for the others or none at all, can lead it to a worse plan.
 
 use std::fmt;
 use std::sync::Arc;
@@ -42,13 +42,15 @@ impl ReplayExec {
         let rows = Precision::Exact(batches.iter().map(RecordBatch::num_rows).sum());
         let column_statistics = columns.iter().map(|own| kept.statistics.column_statistics[own.0].clone()).collect();
         let mut statistics = Statistics { column_statistics, ..Statistics::clone(&kept.statistics) };
+        // A projection works its size out anew, and the stock plan has one only where it drops columns.
+        if kept.unprojected.column_statistics.len() == columns.len() {
+            statistics.total_byte_size = kept.unprojected.total_byte_size;
+        } else {
+            statistics.calculate_total_byte_size(schema);
+        }
         if statistics.num_rows != rows {
             statistics = statistics.to_inexact();
         }
-        if statistics.num_rows == Precision::Absent {
-            statistics.num_rows = rows;
-        }
-        statistics.calculate_total_byte_size(schema);
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(schema)),
             Partitioning::UnknownPartitioning(partitions.min(batches.len()).max(1)),

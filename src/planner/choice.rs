@@ -1,4 +1,4 @@
-//! The choice between the stock plan, stock operators along a decomposition, and our operator. It reads no data.
+//! The choice between the stock plan, stock operators along a decomposition, and our operator. It runs no plan.
 
 use std::sync::Arc;
 
@@ -11,10 +11,11 @@ use itertools::Itertools;
 use sharpcq_core::decompose::{Statistics, structural};
 use sharpcq_core::query::VarSet;
 
+use super::foresight::foreseen_loss;
 use super::rewriter::Rewriter;
-use super::sizes::{self, statistics};
+use super::sizes::{self, statistics_around};
 use crate::config::{Settings, Strategy};
-use crate::exec::{Contest, First, HostExpr, Job, SharpCountExec, weigh};
+use crate::exec::{Contest, First, HostExpr, Job, Loss, SharpCountExec, weigh};
 use crate::identity::{is_repeatable, keeps_no_state, reads_work_table};
 use crate::placement::{is_coordinator, is_spread, locator};
 use crate::plan::Spec;
@@ -26,6 +27,13 @@ pub enum Choice {
     Relational(String),
     /// With the plan that starts, if the choice is made again while the statement runs.
     Count(Option<First>),
+}
+
+impl Choice {
+    /// Why the stock plan starts, if the count has been weighed already.
+    pub fn foreseen_loss(&self) -> Option<Loss> {
+        if let Self::Count(Some(First::Stock(loss))) = self { *loss } else { None }
+    }
 }
 
 /// The choice, and the operator, whose inputs had to be planned for their statistics whatever the choice.
@@ -42,27 +50,32 @@ pub async fn choose(
             arguments: Arc::clone(schema.inner()),
         })
     });
-    let statistics: Vec<_> = inputs.iter().map(statistics).try_collect()?;
+    let (statistics, unprojected): (Vec<_>, _) = inputs.iter().map(statistics_around).collect::<Result<_>>()?;
     let repeatable = || recognized.inputs.iter().all(is_repeatable);
     let whole = !is_coordinator(session.config())
         && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
     let rows = inputs.iter().zip(&statistics).map(|(input, statistics)| sizes::rows(input, statistics)).collect_vec();
-    let contest = if let Rival::Weighed(usual, _) = &recognized.rival {
+    let weighed = if let Rival::Weighed(usual, _) | Rival::Burdened(usual, _) = &recognized.rival {
         let (schemas, batch_size) =
             (inputs.iter().map(|input| input.schema()).collect(), session.config().batch_size());
-        Some(Arc::new(Contest { usual: usual.clone(), schemas, statistics, rows: rows.clone(), batch_size }))
+        Some(Arc::new(Contest {
+            usual: usual.clone(),
+            schemas,
+            statistics,
+            unprojected,
+            rows: rows.clone(),
+            batch_size,
+        }))
     } else {
         None
     };
+    let contest = weighed.clone().filter(|_| matches!(recognized.rival, Rival::Weighed(..)));
     // Otherwise the choice is final, and rests on statistics.
     let can_replan = can_replan(recognized, session);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
-        last: contest
-            .as_ref()
-            .filter(|_| can_replan)
-            .and_then(|contest| sizes::streamed(&contest.usual, &inputs, &rows)),
+        last: contest.as_ref().filter(|_| can_replan).and_then(|contest| sizes::streamed(&contest.usual, &rows)),
         rows,
         notes: recognized.notes.clone(),
         can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),
@@ -113,10 +126,14 @@ pub async fn choose(
         && tasks().all(|task| spec.structural(task).root.is_linear())
     {
         Choice::Relational("width 1: every step can be shuffled across the cluster".into())
+    } else if let Some(contest) = weighed.filter(|_| can_replan)
+        && let Some(loss) = foreseen_loss(rewriter, recognized, (&spec, &contest), &inputs, session).await
+    {
+        Choice::Count(Some(First::Stock(Some(loss))))
     } else {
         Choice::Count(match recognized.rival {
             Rival::Weighed(..) if can_replan => Some(First::Count),
-            Rival::GoesFirst if can_replan => Some(First::Stock),
+            Rival::GoesFirst if can_replan => Some(First::Stock(None)),
             _ => None,
         })
     };

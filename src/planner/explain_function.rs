@@ -124,6 +124,7 @@ impl Explanation {
                     }
                 };
                 let (choice, count) = choose(&rewriter, &recognized, state).await?;
+                let foreseen = choice.foreseen_loss();
                 let mut verdict = match choice {
                     _ if !Settings::of(state.config_options()).enabled => {
                         Verdict::Stock("sharpcq.enabled is false".into())
@@ -153,7 +154,7 @@ impl Explanation {
                     }
                     other => other?,
                 };
-                if let (Verdict::Count, Some(weighed)) = (&verdict, weighed) {
+                if let (Verdict::Count, Some(weighed)) = (&verdict, foreseen.or(weighed)) {
                     verdict =
                         Verdict::Stock(format!("{weighed}; SET sharpcq.strategy = 'structural' counts all the same"));
                 }

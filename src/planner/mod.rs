@@ -7,6 +7,7 @@
 mod choice;
 mod contenders;
 mod explain_function;
+mod foresight;
 mod parallel_sorts;
 mod planned;
 mod query_planner;

@@ -1,4 +1,4 @@
-//! The last physical rule: once DataFusion has settled the inputs of each count, the large ones are [made quicker](quicken).
+//! A late physical rule: once DataFusion has settled the inputs of each count, the large ones are [made quicker](quicken).
 
 use std::sync::Arc;
 

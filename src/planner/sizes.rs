@@ -20,11 +20,18 @@ use crate::usual::{Joined, Usual};
 const BYTES_PER_VALUE: u64 = 8;
 /// An input of this many rows keeps all threads busy by itself, so nothing is lost by holding it back in any case.
 const HUGE: usize = 1_000_000;
-/// Rows in memory start at once, and rows of text take long, so either are worth holding back at this many.
+/// An input that is far larger than the others is worth holding back at this many rows.
 const MEDIUM: usize = 50_000;
 
 pub fn statistics(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<Statistics>> {
     StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new())
+}
+
+/// The statistics of `plan`, and those below the projection at its top, if it has one.
+pub fn statistics_around(plan: &Arc<dyn ExecutionPlan>) -> Result<(Arc<Statistics>, Arc<Statistics>)> {
+    let (cache, args) = (StatisticsContext::new(), StatisticsArgs::new());
+    let below = plan.downcast_ref().map_or(plan, ProjectionExec::input);
+    Ok((cache.compute(plan.as_ref(), &args)?, cache.compute(below.as_ref(), &args)?))
 }
 
 /// The rows of `plan` by its statistics, or else by the size of its largest set of files.
@@ -58,7 +65,7 @@ fn within_ranges(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
 }
 
 /// The source that the stock plan would stream, if it is worth deciding before that one is read.
-pub fn streamed(usual: &Usual, inputs: &[Arc<dyn ExecutionPlan>], rows: &[Option<usize>]) -> Option<SourceId> {
+pub fn streamed(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
     let size = |source: usize| rows[source].unwrap_or(usize::MAX);
     let largest = (0..rows.len()).max_by_key(|&source| size(source))?;
     let others = (0..rows.len()).filter(|&source| source != largest).map(size).max().unwrap_or(0);
@@ -67,15 +74,10 @@ pub fn streamed(usual: &Usual, inputs: &[Arc<dyn ExecutionPlan>], rows: &[Option
     // Sources of one table and about the same size may share a scan.
     let is_alone = usual.branches.iter().flat_map(|chain| &chain.tables).filter(is_own).all(|table| table.is_alone);
     let is_large = (is_alone && size(largest) >= HUGE) || size(largest) >= WORTH_WAITING.max(others.saturating_mul(2));
-    let is_medium =
-        others > 0 && size(largest) >= MEDIUM.max(others.saturating_mul(4)) && !reads_parquet(&inputs[largest]);
+    let is_medium = is_alone && rows.len() > 1 && size(largest) >= MEDIUM.max(others.saturating_mul(4));
     ((is_large || is_medium) && is_read_once).then_some(SourceId(largest))
 }
 
 fn files_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&FileScanConfig> {
     plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
-}
-
-fn reads_parquet(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    plan.exists(|plan| Ok(files_of(plan).is_some_and(|scan| scan.file_source.file_type() == "parquet"))).unwrap_or(true)
 }

@@ -20,7 +20,7 @@ use super::contenders::{InSession, Parts, StockAggregate};
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
-use crate::exec::{ChoiceExec, FallbackExec, First, Risks, SharpCountExec, Standby, Watch};
+use crate::exec::{ChoiceExec, FallbackExec, First, Loss, Risks, SharpCountExec, Standby, Watch};
 use crate::identity::reads_work_table;
 use crate::placement::{is_coordinator, is_spread};
 use crate::recognize::{Failures, Producer, Recognized, Rival, may_fail};
@@ -60,16 +60,15 @@ impl CountTable {
         }
     }
 
-    /// The stock plan under watch, if it goes first and nobody asks to see the count.
-    async fn stock_first(&self, session: &dyn Session) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        let is_first = matches!(self.recognized.rival, Rival::GoesFirst) && can_replan(&self.recognized, session);
-        if !is_first || self.rewriter.is_explained {
+    /// The stock plan under watch, unless somebody asks to see the count.
+    async fn stock_first(&self, loss: Option<Loss>, session: &dyn Session) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        if self.rewriter.is_explained {
             return Ok(None);
         }
         let watch = Watch::new(session.config().batch_size());
         let plan = self.stock().watched(&[], session.config().target_partitions(), &watch)?;
         let plan = self.rewriter.plan_as_is(&plan, session).await.ok().filter(|own| !own.boundedness().is_unbounded());
-        Ok(plan.map(|plan| self.with_choice(plan, First::Watched(watch), None, session)))
+        Ok(plan.map(|plan| self.with_choice(plan, First::Watched(watch, loss), None, session)))
     }
 
     /// The sources, rewritten. Relational steps above them are aggregates over joins too, and must be left as they are.
@@ -174,10 +173,16 @@ impl TableProvider for CountTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if let Some(plan) = self.stock_first(session).await? {
+        let is_first = matches!(self.recognized.rival, Rival::GoesFirst) && can_replan(&self.recognized, session);
+        if is_first && let Some(plan) = self.stock_first(None, session).await? {
             return Ok(plan);
         }
         let (choice, count) = choose(&self.rewriter, &self.recognized, session).await?;
+        if let Some(loss) = choice.foreseen_loss()
+            && let Some(plan) = self.stock_first(Some(loss), session).await?
+        {
+            return Ok(plan);
+        }
         let is_limited = !count.job.spec.whole;
         let plan = match choice {
             Choice::Stock(reason) => {

@@ -128,7 +128,7 @@ impl Attempt<'_> {
     fn rival(&self, mut describer: Describer, bodies: &Bodies, plan: &CountPlan, lists_values: bool) -> Result<Rival> {
         let Aggregate { input, aggr_expr, .. } = self.aggregate;
         if !self.has_rival {
-            return Ok(Rival::Outclassed);
+            return Ok(Rival::Barred);
         }
         let stops_early = aggr_expr.is_empty() && self.top.is_some_and(Top::takes_any_rows);
         let is_filtered = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(join) if join.filter.is_some());
@@ -139,8 +139,10 @@ impl Attempt<'_> {
         }
         // A FULL JOIN costs about what its first branch does.
         let branches = if self.expanded.is_some() { &bodies.branches[..1] } else { &bodies.branches };
-        if !branches.iter().all(|body| describer.reads_all(body)) {
-            return Ok(if plan.tasks.iter().any(Task::is_cyclic) { Rival::GoesFirst } else { Rival::Outclassed });
+        let (branches, unread): (Vec<_>, Vec<_>) = branches.iter().map(|body| describer.split(body)).unzip();
+        let unread = unread.concat();
+        if !unread.is_empty() && plan.tasks.iter().any(Task::is_cyclic) {
+            return Ok(Rival::GoesFirst);
         }
         let tables = |query: &Query| query.atoms.iter().map(|atom| atom.table).collect_vec();
         let usual = Usual {
@@ -149,6 +151,9 @@ impl Attempt<'_> {
             lists_values,
             relates_tables: plan.tasks.iter().any(|task: &Task| tables(&task.query) != tables(&task.written)),
         };
+        if !unread.is_empty() {
+            return Ok(Rival::Burdened(usual, unread));
+        }
         Ok(Rival::Weighed(usual, branches.iter().map(|body| describer.reuse(body)).flatten_ok().try_collect()?))
     }
 }

@@ -14,8 +14,10 @@ use crate::identity::{has_operator, is_same_plan, reads_files};
 use crate::usual::{Chain, Hashed, JoinKind, Joined, Key, RowWork, Usual};
 
 pub enum Rival {
-    /// It has none, since the count does without one of its tables and has no cycle.
-    Outclassed,
+    /// It has none, since the count is to run whatever it costs.
+    Barred,
+    /// It also joins these tables, which the count does without. Unless they are small, it is not even weighed.
+    Burdened(Usual, Vec<LogicalPlan>),
     /// It runs first, for as long as its joins multiply no rows. What the count would load is not what it reads.
     GoesFirst,
     /// It is weighed against the count once the smaller inputs are loaded, and takes them over if it wins.
@@ -43,8 +45,15 @@ impl Describer<'_> {
         read.all(|leaf| has_operator(stock, |part| is_same_plan(part, &leaf.plan)))
     }
 
-    pub fn reads_all(&self, body: &Body) -> bool {
-        body.leaves.iter().all(|&leaf| self.sources.source_of(&self.flattener.leaves[leaf]).is_some())
+    /// `body` with only the leaves that the count reads, and the plans of the others.
+    pub fn split(&self, body: &Body) -> (Body, Vec<LogicalPlan>) {
+        let leaves = &self.flattener.leaves;
+        let (read, unread): (_, Vec<_>) =
+            body.leaves.iter().partition(|&&leaf| self.sources.source_of(&leaves[leaf]).is_some());
+        (
+            Body { leaves: read, ..body.clone() },
+            unread.into_iter().map(|leaf: usize| leaves[leaf].plan.clone()).collect(),
+        )
     }
 
     /// Gives the sources all columns of the leaves of `body`.

@@ -1,8 +1,15 @@
 //! The choice between the count and the stock plan, which is made while a statement runs.
 
-use datafusion::prelude::SessionContext;
+use std::path::Path;
+use std::sync::Arc;
 
-use crate::support::{rows, run, session, stock_rows, text};
+use datafusion::arrow::array::{ArrayRef, DictionaryArray, Int8Array, RecordBatch, StringViewArray};
+use datafusion::datasource::MemTable;
+use datafusion::physical_plan::displayable;
+use datafusion::prelude::SessionContext;
+use itertools::Itertools;
+
+use crate::support::{cells, rows, run, session, stock_rows, text};
 
 /// 200,000 facts, and kinds whose scattered ids each occur `repeats` times.
 async fn star(repeats: usize) -> SessionContext {
@@ -11,6 +18,19 @@ async fn star(repeats: usize) -> SessionContext {
     let kinds = format!("value % 2000 * 1000000007 AS k, value % 9 AS y FROM range({})", 2000 * repeats);
     run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}; CREATE TABLE kinds AS SELECT {kinds}")).await;
     ctx
+}
+
+/// Moves a table from memory to a file in `folder`.
+async fn store(ctx: &SessionContext, table: &str, format: &str, folder: &Path) {
+    let path = folder.join(table).with_extension(format).display().to_string();
+    run(ctx, &format!("COPY {table} TO '{path}'; DROP TABLE {table}")).await;
+    run(ctx, &format!("CREATE EXTERNAL TABLE {table} STORED AS {format} LOCATION '{path}'")).await;
+}
+
+/// Whether the plan that would run has a count. That of `EXPLAIN` always does.
+async fn plans_a_count(ctx: &SessionContext, sql: &str) -> bool {
+    let plan = ctx.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
+    displayable(plan.as_ref()).indent(false).to_string().contains("SharpCountExec")
 }
 
 async fn analyzed(ctx: &SessionContext, sql: &str) -> String {
@@ -22,13 +42,80 @@ async fn analyzed(ctx: &SessionContext, sql: &str) -> String {
 async fn the_keys_of_the_small_side_decide() {
     let sql = "SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE y > 1 GROUP BY 1";
     for (repeats, is_stock) in [(1, true), (20, false)] {
-        let ctx = star(repeats).await;
+        let (ctx, folder) = (star(repeats).await, tempfile::tempdir().unwrap());
+        store(&ctx, "kinds", "parquet", folder.path()).await;
         let plan = analyzed(&ctx, sql).await;
         assert_eq!(plan.contains("the stock plan ran: the joins give about 1.0 rows"), is_stock, "{plan}");
         // What was loaded is not filtered a second time.
         assert_eq!(plan.matches("FilterExec").count(), 1, "{plan}");
         let strategy = text(&ctx, &format!("SELECT DISTINCT strategy = 'stock' FROM sharpcq_explain('{sql}')")).await;
         assert_eq!(strategy, is_stock.to_string());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tables_in_memory_are_sampled_before_a_count_is_planned() {
+    // Under the last condition, each key is left once.
+    for (repeats, condition, is_stock) in [(1, "y > 1", true), (20, "y > 1", false), (9, "y = 1", true)] {
+        let ctx = star(repeats).await;
+        let sql = format!("SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE {condition} GROUP BY 1");
+        assert_eq!(plans_a_count(&ctx, &sql).await, !is_stock, "{sql}");
+        let plan = analyzed(&ctx, &sql).await;
+        assert_eq!(plan.contains("the stock plan ran: the joins give about 1.0 rows"), is_stock, "{plan}");
+        let strategy = text(&ctx, &format!("SELECT DISTINCT strategy = 'stock' FROM sharpcq_explain('{sql}')")).await;
+        assert_eq!(strategy, is_stock.to_string());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dictionaries_that_outgrow_their_keys_together_are_sampled() {
+    let ctx = session();
+    let batch = |first: usize| {
+        let names = StringViewArray::from_iter_values((first..first + 100).map(|n| format!("name {n}")));
+        let names: ArrayRef = Arc::new(DictionaryArray::new(Int8Array::from_iter_values(0..100), Arc::new(names)));
+        RecordBatch::try_from_iter([("name", names)]).unwrap()
+    };
+    let batches = (0..200).map(|n| batch(n % 10 * 100)).collect_vec();
+    ctx.register_table("t", Arc::new(MemTable::try_new(batches[0].schema(), vec![batches]).unwrap())).unwrap();
+    run(&ctx, "SET datafusion.execution.batch_size = 100").await;
+    assert_eq!(text(&ctx, "SELECT COUNT(*) FROM t a JOIN t b USING (name)").await, "400000");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_stock_plan_joins_loaded_rows_as_it_would_have() {
+    for format in ["csv", "parquet"] {
+        let (ctx, folder) = (star(1).await, tempfile::tempdir().unwrap());
+        store(&ctx, "facts", format, folder.path()).await;
+        store(&ctx, "kinds", format, folder.path()).await;
+        let sql = "SELECT k, MAX(tag), MIN(y) FROM facts JOIN kinds USING (k) GROUP BY 1";
+        let join = |plan: &str| plan.split("HashJoinExec").nth(1).unwrap().split(']').next().unwrap().to_owned();
+        let plan = analyzed(&ctx, sql).await;
+        assert!(plan.contains("SharpReplayExec"), "{plan}");
+        run(&ctx, "SET sharpcq.enabled = false").await;
+        assert_eq!(join(&plan), join(&text(&ctx, &format!("EXPLAIN {sql}")).await));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_count_that_spares_only_a_small_table_is_weighed() {
+    for (repeats, is_stock) in [(1, true), (20, false)] {
+        let sql = "SELECT x, MAX(tag), MIN(k) FROM facts LEFT JOIN kinds USING (k) GROUP BY 1";
+        let plan = analyzed(&star(repeats).await, sql).await;
+        assert!(plan.contains("inputs=[facts]"), "{plan}");
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_groups_are_sorted_on_all_threads() {
+    for repeats in [1, 20] {
+        let ctx = star(repeats).await;
+        let sql = "SELECT tag, SUM(x) FROM facts JOIN kinds USING (k) GROUP BY 1 ORDER BY 2 DESC, 1";
+        assert!(text(&ctx, &format!("EXPLAIN {sql}")).await.contains("preserve_partitioning=[true]"));
+        let in_order = async || cells(&ctx.sql(sql).await.unwrap().collect().await.unwrap()).unwrap();
+        let ours = in_order().await;
+        run(&ctx, "SET sharpcq.enabled = false").await;
+        assert_eq!(ours, in_order().await);
     }
 }
 

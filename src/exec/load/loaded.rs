@@ -78,7 +78,7 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    pub(super) fn new(schema: SchemaRef) -> Self {
+    pub fn new(schema: SchemaRef) -> Self {
         let columns = schema.fields().iter().map(|_| RawColumn::default()).collect();
         Self { schema, columns, batches: vec![], files: vec![], rows: 0, bytes: 0, recipe: None }
     }

@@ -35,7 +35,7 @@ pub type Opened = (SchemaRef, Vec<SendableRecordBatchStream>);
 /// Opens the input of a part, given the columns that its own columns are known to be restricted to.
 pub type Open<'a> = dyn Fn(&Part, &[(ColumnId, &RawColumn)]) -> Result<Opened> + Sync + 'a;
 
-/// Looks at the parts before the last one is read, and at the end. An error ends the loading.
+/// Looks at the parts between the waves, before the last one is read, and at the end. An error ends the loading.
 pub type Review<'a> = dyn Fn(&[Option<Loaded>]) -> Result<()> + Sync + 'a;
 
 pub struct Loader<'a> {
@@ -60,7 +60,7 @@ impl Loader<'_> {
             if is_intact { (self.review)(loaded) } else { Ok(()) }
         };
         for wave in layout.waves() {
-            if layout.last.is_some_and(|last| wave == [last]) {
+            if loaded.iter().any(Option::is_some) || layout.last.is_some_and(|last| wave == [last]) {
                 review(&loaded, is_numbering)?;
             }
             let starts_numbering = |&part: &usize| {

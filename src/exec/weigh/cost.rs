@@ -16,6 +16,8 @@ use crate::usual::{Chain, Hashed, JoinKind, Joined, RowWork};
 
 /// Planning one table of the stock plan, for each row of a batch: with smaller batches, all rows take longer.
 const PLANNING: f64 = 50.0;
+/// The share of that which counts while neither plan has been made. A count that takes less is never in doubt.
+const UNPLANNED: f64 = 0.25;
 const BUILD: f64 = 6.0;
 const PROBE: f64 = 3.0;
 const MATCH: f64 = 3.0;
@@ -29,6 +31,9 @@ const ENCODE: [f64; 3] = [2.0, 5.0, 25.0];
 const PASS: [f64; 3] = [1.5, 7.0, 20.0];
 /// A combination of values that DataFusion is handed, for a condition or an aggregate.
 const LIST: f64 = 40.0;
+
+/// A count keeps its threads less busy than a hash join does, so it must be this much cheaper to be as fast.
+const MARGIN: f64 = 1.3;
 
 /// The stock plan is expected to be faster.
 #[derive(Clone, Copy, Debug)]
@@ -47,14 +52,30 @@ impl fmt::Display for Loss {
 }
 
 /// `None` if the count should go on. `loaded` has an entry for each source, or none at all.
+///
+/// No verdict rests on the statistics of both sides of a join, if one of them will be loaded before the last source.
 pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Option<Loss> {
+    let is_to_come = |source: SourceId| loaded.get(source.0).is_some_and(Option::is_none);
+    let will_know_more = (0..loaded.len()).map(SourceId).any(|source| is_to_come(source) && Some(source) != spec.last);
+    if will_know_more && contest.usual.keys().any(|key| key.iter().all(|&(source, _)| is_to_come(source))) {
+        return None;
+    }
+    compare(spec, contest, loaded, PLANNING)
+}
+
+/// The same before the count is planned, by the statistics and by `samples` of some sources.
+pub fn foresee(spec: &Spec, contest: &Contest, samples: &[Option<Loaded>]) -> Option<Loss> {
+    compare(spec, contest, samples, UNPLANNED * PLANNING)
+}
+
+fn compare(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>], planning: f64) -> Option<Loss> {
     let _span = tracing::debug_span!("weigh").entered();
     let (evidence, usual) = (&Evidence::new(contest, loaded), &contest.usual);
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
     let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
-    let count = encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>();
+    let count = MARGIN * (encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>());
 
-    let mut stock = PLANNING * (contest.batch_size * tables().count()) as f64;
+    let mut stock = planning * (contest.batch_size * tables().count()) as f64;
     let mut verdict = Loss { joined: 0.0, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
         let mut rows = evidence.rows(chain.tables.first()?.source);
@@ -135,11 +156,7 @@ fn encoding_of(evidence: &Evidence, source: SourceId, column: ColumnId) -> usize
         return 0;
     }
     // A key shares its codes with those that it is joined to, and loses the rows outside their range.
-    let keys = evidence.contest.usual.branches.iter().flat_map(|chain| {
-        chain.tables.iter().flat_map(|table| {
-            table.keys.iter().map(|key| [(table.source, key.own), (chain.tables[key.table].source, key.theirs)])
-        })
-    });
+    let keys = evidence.contest.usual.keys();
     let domain =
         keys.filter(|key| key.contains(&(source, column))).flatten().chain([(source, column)]).unique().collect_vec();
     let span =

@@ -22,6 +22,8 @@ pub struct Contest {
     pub usual: Usual,
     pub schemas: Vec<SchemaRef>,
     pub statistics: Vec<Arc<Statistics>>,
+    /// The same below the projection that numbers the columns.
+    pub unprojected: Vec<Arc<Statistics>>,
     pub rows: Vec<Option<usize>>,
     pub batch_size: usize,
 }

@@ -3,9 +3,12 @@
 //! Where joins multiply no rows, a hash join streams the largest table past the others once, whereas a count holds it,
 //! encodes it, and passes over it for each aggregate. So that table is read last, and only if the count is expected to
 //! win. Otherwise the count gives up, and the stock plan takes over the rows that have been loaded.
+//!
+//! Tables in memory need no loading to be sampled, so there the count is weighed first while it is planned.
 
 mod cost;
 mod evidence;
+mod preview;
 mod sample;
 
 use std::fmt;
@@ -14,8 +17,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Statistics};
 
-pub use self::cost::{Loss, weigh};
+pub use self::cost::{Loss, foresee, weigh};
 pub use self::evidence::Contest;
+pub use self::preview::Preview;
 
 /// What a count that gives up leaves to the stock plan. It travels as an error, through whatever lies between them.
 #[derive(Clone)]
@@ -30,6 +34,8 @@ pub struct Kept {
     pub batches: Vec<RecordBatch>,
     /// Those of the input, before it was read.
     pub statistics: Arc<Statistics>,
+    /// The same below its last projection.
+    pub unprojected: Arc<Statistics>,
 }
 
 impl Handover {

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, Int64Builder};
+use datafusion::arrow::array::{Array, ArrayData, ArrayRef, AsArray, Int64Builder, UInt64Array};
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::interleave;
-use datafusion::common::Result;
+use datafusion::arrow::compute::{concat, interleave, take};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::hash_utils::create_hashes;
+use datafusion::common::{Result, not_impl_err};
 use datafusion::physical_plan::repartition::REPARTITION_RANDOM_STATE;
 use itertools::{EitherOrBoth, Itertools};
 use sharpcq_core::query::ColumnId;
@@ -26,23 +27,14 @@ pub struct Sample {
 impl Sample {
     /// Samples with different seeds are independent.
     pub fn new(part: &Loaded, columns: &[ColumnId], seed: usize) -> Result<Self> {
-        let rows: usize = part.batches.iter().sum();
-        let positions = positions(rows, seed);
-        if positions.is_empty() {
+        let places = places(&part.batches, size(part.rows), seed);
+        if places.is_empty() {
             return Ok(Self { hashes: vec![], scale: 1.0 });
         }
-        let (mut batch, mut start) = (0, 0);
-        let locate = |position: usize| {
-            while position >= start + part.batches[batch] {
-                (batch, start) = (batch + 1, start + part.batches[batch]);
-            }
-            (batch, position - start)
-        };
-        let places = positions.into_iter().map(locate).collect_vec();
         let gather = |own: &ColumnId| -> Result<ArrayRef> {
             let arrays = &part.columns[own.0].arrays;
             if is_hashed(part.schema.field(own.0).data_type()) {
-                return Ok(interleave(&arrays.iter().map(AsRef::as_ref).collect_vec(), &places)?);
+                return values_at(&arrays.iter().map(AsRef::as_ref).collect_vec(), &places);
             }
             // Integers must hash alike, however wide their arrays are.
             let mut values = Int64Builder::with_capacity(places.len());
@@ -81,10 +73,48 @@ impl Sample {
     }
 }
 
+/// The rows that a sample of this many should have.
+pub fn size(rows: usize) -> f64 {
+    SIZE * (rows as f64).sqrt()
+}
+
+/// About `size` rows of batches with these lengths: the batch of each, and its position there.
+pub fn places(lengths: &[usize], size: f64, seed: usize) -> Vec<(usize, usize)> {
+    let (mut batch, mut start) = (0, 0);
+    let locate = |position: usize| {
+        while position >= start + lengths[batch] {
+            (batch, start) = (batch + 1, start + lengths[batch]);
+        }
+        (batch, position - start)
+    };
+    positions(lengths.iter().sum(), size, seed).into_iter().map(locate).collect()
+}
+
+/// The values of `arrays` at some `places`, with dictionaries unpacked: Arrow panics if together they outgrow their keys.
+pub fn values_at(arrays: &[&dyn Array], places: &[(usize, usize)]) -> Result<ArrayRef> {
+    if arrays[0].to_data().child_data().iter().any(has_dictionary) {
+        return not_impl_err!("a sample of nested dictionaries");
+    }
+    if arrays[0].as_any_dictionary_opt().is_none() {
+        return Ok(interleave(arrays, places)?);
+    }
+    let unpack = |rows: &[(usize, usize)]| {
+        let dictionary = arrays[rows[0].0].as_any_dictionary();
+        let rows = UInt64Array::from_iter_values(rows.iter().map(|&(_, row)| row as u64));
+        take(dictionary.values(), &take(dictionary.keys(), &rows, None)?, None)
+    };
+    let parts: Vec<_> = places.chunk_by(|a, b| a.0 == b.0).map(unpack).try_collect()?;
+    Ok(concat(&parts.iter().map(AsRef::as_ref).collect_vec())?)
+}
+
+fn has_dictionary(data: &ArrayData) -> bool {
+    matches!(data.data_type(), DataType::Dictionary(..)) || data.child_data().iter().any(has_dictionary)
+}
+
 /// Ascending positions among `rows`. Each is drawn independently of the others, which makes the gaps geometric.
-fn positions(rows: usize, seed: usize) -> Vec<usize> {
-    let chance = SIZE / (rows as f64).sqrt();
-    if chance >= 0.5 {
+fn positions(rows: usize, size: f64, seed: usize) -> Vec<usize> {
+    let chance = size / rows as f64;
+    if rows == 0 || chance >= 0.5 {
         return (0..rows).collect();
     }
     let (mut rng, scale) = (fastrand::Rng::with_seed(seed as u64), 1.0 / (1.0 - chance).ln());
