@@ -97,6 +97,20 @@ async fn the_stock_plan_joins_loaded_rows_as_it_would_have() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_stock_plan_takes_over_before_any_of_several_large_tables_is_read() {
+    let (ctx, folder) = (star(1).await, tempfile::tempdir().unwrap());
+    run(&ctx, "CREATE TABLE more AS SELECT * FROM facts").await;
+    for table in ["facts", "more", "kinds"] {
+        store(&ctx, table, "parquet", folder.path()).await;
+    }
+    let branch = |table, condition| format!("SELECT y, tag, x FROM {table} JOIN kinds USING (k) WHERE {condition}");
+    let both = format!("{} UNION ALL {}", branch("facts", "y < 6"), branch("more", "y > 2"));
+    let plan = analyzed(&ctx, &format!("SELECT y, MAX(tag), SUM(x) FROM ({both}) GROUP BY 1")).await;
+    let replayed = plan.split("SharpReplayExec: rows=").skip(1).map(|rest| rest.split(',').next().unwrap());
+    assert_eq!(replayed.collect_vec(), ["1334", "1332"], "{plan}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_count_that_spares_only_a_small_table_is_weighed() {
     for (repeats, is_stock) in [(1, true), (20, false)] {
         let sql = "SELECT x, MAX(tag), MIN(k) FROM facts LEFT JOIN kinds USING (k) GROUP BY 1";
