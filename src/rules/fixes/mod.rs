@@ -7,6 +7,7 @@ mod barrier;
 mod dependencies;
 mod durations;
 mod from_alone;
+mod hidden_tables;
 mod merge_joins;
 mod namesakes;
 mod null_equality;

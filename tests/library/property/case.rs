@@ -104,7 +104,7 @@ impl Case {
         }
     }
 
-    fn has_subquery(&self) -> bool {
+    pub fn has_subquery(&self) -> bool {
         let sql = self.sql();
         let is_table = |(at, _): (usize, _)| ["FROM ", "JOIN ", "AS "].iter().any(|word| sql[..at].ends_with(word));
         !sql.match_indices("(SELECT").all(is_table)

@@ -33,9 +33,9 @@ use self::choices::{Choices, Draw};
 use self::generate::Generator;
 use self::record::Record;
 use self::settings::SETTINGS;
-use self::syntax::Statement;
+use self::syntax::{COLUMNS, Statement};
 use self::world::{Extension, World};
-use crate::support::{STRATEGIES, cells, physical_plan, rows, run};
+use crate::support::{STRATEGIES, cells, frame, physical_plan, rows, run};
 
 /// Faults beyond these are only counted.
 const MOST_SHRUNK: usize = 30;
@@ -154,6 +154,34 @@ fn every_setting() {
         case.world.settings = vec![SETTINGS[seed as usize % SETTINGS.len()].clone()];
         case
     });
+}
+
+/// `check` lets a statement fail if a plain session fails too, and so would not notice.
+#[test]
+fn tables_may_have_the_names_of_columns() {
+    let rename = |word: &str| {
+        let (name, rest) = word.split_at(word.trim_end_matches(|own: char| !own.is_alphanumeric()).len());
+        let column = name.strip_prefix('x').and_then(|alias| COLUMNS.get(alias.parse::<usize>().ok()?));
+        column.map_or(word.to_owned(), |column| format!("{column}{rest}"))
+    };
+    let compare = async move {
+        let (folder, mut compared) = (tempfile::tempdir().unwrap(), 0);
+        for seed in seeds(100) {
+            let case = draw(&mut Choices::new(seed), World::ordinary, |generator| generator.statement());
+            if !case.has_subquery() || case.answer().is_err() {
+                continue;
+            }
+            let (ctx, sql) = (case.world.session(Extension::With, folder.path()).await.unwrap(), case.sql());
+            let answer = async |sql: &str| Ok(lines(cells(&frame(&ctx, sql).await?.collect().await?)?));
+            let expected: datafusion::common::Result<_> = answer(&sql).await;
+            let Ok(expected) = expected else { continue };
+            let renamed: String = sql.split_inclusive(|own: char| !own.is_alphanumeric()).map(rename).collect();
+            assert_eq!(answer(&renamed).await.map_err(|error| error.to_string()), Ok(expected), "{case}\n{renamed}");
+            compared += 1;
+        }
+        assert!(compared > 0);
+    };
+    std::thread::Builder::new().stack_size(STACK).spawn(|| runtime().block_on(compare)).unwrap().join().unwrap();
 }
 
 /// Being right is easy for a rewrite that never fires. The SQL that a count is exported as must give it too.

@@ -28,11 +28,12 @@ use datafusion::sql::sqlparser::tokenizer::Span;
 
 use self::select::{Resolver, drop_using, needs_resolving};
 use super::from_alone::FromAlone;
+use super::hidden_tables::uncover;
 use super::rows_in::RowsIn;
 
 /// Spells out the shared columns of `RIGHT` and `FULL` joins with `USING` or `NATURAL`, which DataFusion takes from the
-/// left table; `(a, b) IN (SELECT …)`, which it refuses; and the `SELECT *` of a `FROM` that stands alone. Other
-/// statements come back as they are.
+/// left table; `(a, b) IN (SELECT …)`, and an outer table with the name of a subquery's column, which it refuses; and
+/// the `SELECT *` of a `FROM` that stands alone. Other statements come back as they are.
 ///
 /// DataFusion lets no extension see a whole statement, so call this between parsing and planning:
 ///
@@ -51,6 +52,7 @@ use super::rows_in::RowsIn;
 pub async fn resolve_shared_columns(state: &SessionState, mut statement: Statement) -> Statement {
     walk(&mut statement, &mut FromAlone);
     walk(&mut statement, &mut RowsIn);
+    uncover(state, &mut statement).await;
     if !each_select(&mut statement, |_, _| true) {
         return statement;
     }
@@ -81,7 +83,7 @@ fn each_select(statement: &mut Statement, visit: impl FnMut(&mut Select, Option<
     selects.any
 }
 
-fn walk(statement: &mut Statement, visitor: &mut impl VisitorMut) {
+pub(super) fn walk(statement: &mut Statement, visitor: &mut impl VisitorMut) {
     match statement {
         Statement::Statement(statement) => _ = statement.visit(visitor),
         Statement::Explain(explain) => walk(&mut explain.statement, visitor),
