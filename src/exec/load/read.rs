@@ -174,7 +174,7 @@ impl Loader<'_> {
             let saving = self.saving(part);
             if let Some(rows) = slot.take_if(|_| !saving.numbered.is_empty()) {
                 let schema = numbered_schema(&rows.schema, &saving);
-                *slot = Some(self.rewrite(part, rows, schema, |batch| saving.number(batch)).await?);
+                *slot = Some(self.rewrite(part, rows, schema, |batch| saving.number(batch, |_| true)).await?);
             }
         }
         Ok(())

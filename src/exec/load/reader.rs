@@ -66,8 +66,11 @@ impl<'a> ReaderState<'a> {
     }
 
     fn push(&mut self, batch: &RecordBatch) -> Result<()> {
-        let Reader { feed, saving, .. } = self.reader;
-        let batch = self.filter(saving.number(feed.rows(batch)?)?)?;
+        let Reader { feed, saving, filters, shares, .. } = self.reader;
+        // Keys are tested by their numbers. Other text is numbered only in the rows that pass.
+        let is_key = |column| filters.iter().any(|own| own.0 == column) || shares.iter().any(|own| own.0 == column);
+        let batch = self.filter(saving.number(feed.rows(batch)?, is_key)?)?;
+        let batch = saving.number(batch, |column| !is_key(column))?;
         self.holders[0].offer(&self.reader.slab);
         match &mut self.condenser {
             _ if batch.num_rows() == 0 => Ok(()),

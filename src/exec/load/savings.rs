@@ -111,8 +111,10 @@ impl Savings {
 }
 
 impl Saving {
-    pub fn number(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let numbered = self.numbered.iter().map(|(own, numbering)| Ok((*own, numbering.number(batch.column(own.0))?)));
+    /// Numbers the text in the columns that are `due`.
+    pub fn number(&self, batch: RecordBatch, due: impl Fn(ColumnId) -> bool) -> Result<RecordBatch> {
+        let numbered = self.numbered.iter().filter(|(own, _)| due(*own));
+        let numbered = numbered.map(|(own, numbering)| Ok((*own, numbering.number(batch.column(own.0))?)));
         with_columns(&batch, numbered.collect::<Result<_>>()?)
     }
 
