@@ -1,6 +1,11 @@
 //! The stock plan of an aggregate, as far as its cost goes. The count weighs itself against this.
 
+use datafusion::arrow::datatypes::DataType;
+use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, SourceId};
+
+/// Some columns of a source.
+pub type SourceColumns = (SourceId, Vec<ColumnId>);
 
 #[derive(Clone, Debug)]
 pub struct Usual {
@@ -24,6 +29,14 @@ impl Usual {
             })
         })
     }
+
+    /// The values of which the aggregate keeps a set of its own for each group. Integers share one table.
+    pub fn sets(&self) -> impl Iterator<Item = Hashed> {
+        self.work.iter().filter_map(|work| match *work {
+            RowWork::HashInGroup(values) if values != Hashed::Integer => Some(values),
+            _ => None,
+        })
+    }
 }
 
 /// Tables that are joined one after another.
@@ -32,6 +45,17 @@ pub struct Chain {
     pub tables: Vec<Joined>,
     /// Whether there are conditions beyond the keys.
     pub is_filtered: bool,
+}
+
+impl Chain {
+    /// The keys of `table` to each earlier one: the columns of that, and its own.
+    pub fn edges<'a>(&'a self, table: &'a Joined) -> impl Iterator<Item = (SourceColumns, SourceColumns)> {
+        table.keys.iter().map(|key| key.table).unique().map(|earlier| {
+            let (theirs, own) =
+                table.keys.iter().filter(|key| key.table == earlier).map(|key| (key.theirs, key.own)).unzip();
+            ((self.tables[earlier].source, theirs), (table.source, own))
+        })
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -47,8 +71,9 @@ pub struct Joined {
 pub enum JoinKind {
     Inner,
     Outer,
-    /// A semi, anti or mark join.
-    Test,
+    Semi,
+    /// An anti or mark join.
+    Mark,
 }
 
 /// An equality with an earlier table of the chain.
@@ -70,9 +95,21 @@ pub enum RowWork {
     Pick,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Hashed {
+    Integer,
     Fixed,
     Text,
     Nested,
+}
+
+impl Hashed {
+    pub fn of(data_type: &DataType) -> Self {
+        match data_type {
+            _ if data_type.is_nested() => Self::Nested,
+            _ if data_type.is_integer() => Self::Integer,
+            _ if data_type.is_primitive() || *data_type == DataType::Boolean => Self::Fixed,
+            _ => Self::Text,
+        }
+    }
 }

@@ -92,7 +92,7 @@ impl ChoiceExec {
                 (self.contenders.stock(loaded, &watch).await, watch, Some(*verdict))
             }
         };
-        watch.expect(loss.map_or(0, |loss| loss.joined as usize));
+        watch.expect(loss.and_then(|loss| loss.joined).map_or(0, |rows| rows as usize));
         match stock.and_then(|plan| watch.plan(plan)) {
             Ok(stock) => {
                 let _patience = self.contenders.has_shared_joins().then(|| {

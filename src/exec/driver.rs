@@ -7,6 +7,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, PoisonError};
 
+use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::memory_pool::MemoryLimit;
@@ -24,12 +25,12 @@ use super::encode::Database;
 use super::host::{context, is_out_of_memory, to_datafusion};
 use super::inputs::Inputs;
 use super::job::Job;
-use super::load::{Feed, Layout, Loaded, Loader, Overflow, Part, Pass, RawColumn, Savings, blocking};
+use super::load::{Feed, Layout, Loaded, Loader, Overflow, Part, Pass, RawColumn, Review, Savings, blocking};
 use super::meter::Meter;
 use super::output::Merger;
 use super::passes;
 use super::tasks::{Outlet, Runner};
-use super::weigh::{Loss, weigh};
+use super::weigh::{Loss, Referee};
 use crate::plan::StandIn;
 
 /// Tasks over fewer rows than this are too small to keep all threads busy, so they run side by side.
@@ -52,13 +53,10 @@ pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<(Vec<Analysis>,
     let (alive, _held) = tokio::sync::mpsc::channel::<()>(1);
     let cx = context(&task, Default::default(), move || alive.is_closed());
     let layout = Layout::whole(&job.spec);
-    let verdict = OnceLock::new();
-    let review = |loaded: &[Option<Loaded>]| {
-        job.contest.iter().filter_map(|contest| weigh(&job.spec, contest, loaded)).for_each(|own| _ = verdict.set(own));
-        Ok(())
-    };
+    let review = Noted(Referee::new(&job, &task), OnceLock::new());
     let inputs = Inputs { cx: &cx, job: &job, task: &task, layout: &layout, overflow: None };
-    let parts = inputs.load_with(&job, &Savings::default(), &review).await?;
+    let parts = inputs.load_with(&job, &Savings::default(), Some(&review)).await?;
+    let verdict = review.1.into_inner();
     let analyses = blocking(move || {
         let plan = &job.spec.plan;
         let queries: Vec<_> = plan.tasks.iter().map(|task| &task.query).collect();
@@ -72,7 +70,20 @@ pub async fn analyze(job: Job, task: Arc<TaskContext>) -> Result<(Vec<Analysis>,
             })
             .collect()
     });
-    Ok((analyses.await?, verdict.into_inner()))
+    Ok((analyses.await?, verdict))
+}
+
+/// Keeps the first loss, and lets the loading go on.
+struct Noted<'a>(Referee<'a>, OnceLock<Loss>);
+
+#[async_trait]
+impl Review for Noted<'_> {
+    async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()> {
+        if let Some(loss) = self.0.loss(loaded).await {
+            self.1.get_or_init(|| loss);
+        }
+        Ok(())
+    }
 }
 
 struct Driver {
@@ -172,7 +183,7 @@ impl Driver {
         let open = &|part: &Part, _: &[(ColumnId, &RawColumn)]| {
             Ok((Arc::clone(&stored[part.source.0].schema), stored[part.source.0].streams(&part.shares, ways)))
         };
-        let (feeds, review, savings) = (&Feed::each(stored.len()), &|_: &[Option<Loaded>]| Ok(()), &Savings::default());
+        let (feeds, review, savings) = (&Feed::each(stored.len()), None, &Savings::default());
         let mut parts = Loader { cx: &self.cx, layout, feeds, open, review, savings, overflow: None }.load().await?;
         parts.iter_mut().zip(&layout.parts).for_each(|(rows, part)| rows.inherit(&stored[part.source.0]));
         Ok(parts)

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::PhysicalExpr;
@@ -18,7 +19,7 @@ use super::load::{
     range_condition,
 };
 use super::passes::split_columns;
-use super::weigh::{Handover, Kept, weigh};
+use super::weigh::{Handover, Kept, Referee};
 
 pub struct Inputs<'a> {
     pub cx: &'a Context,
@@ -39,41 +40,52 @@ impl Inputs<'_> {
             overflow: self.overflow.as_ref(),
         };
         let savings = Savings::new(self.cx, &job.spec, &given);
-        let review = |loaded: &[Option<Loaded>]| review(job, self.layout, loaded);
+        let review = Contested { job, layout: self.layout, referee: Referee::new(job, self.task) };
         // Text that must be put out again is numbered in memory or not at all.
         let is_too_much = |error| is_out_of_memory(error) && !savings.numberings.is_empty() && job.spec.can_start_over;
-        let outcome = self.load_with(job, &savings, &review).await;
+        let outcome = self.load_with(job, &savings, Some(&review)).await;
         if !outcome.as_ref().is_err_and(|error| StartOver::is(error) || is_too_much(error)) {
             return outcome;
         }
         drop(savings);
         let inputs = job.inputs.iter().cloned().map(reset_plan_states).collect::<Result<_>>()?;
-        self.load_with(&Job { inputs, ..job.clone() }, &Savings::default(), &|_| Ok(())).await
+        self.load_with(&Job { inputs, ..job.clone() }, &Savings::default(), None).await
     }
 
-    pub async fn load_with(&self, job: &Job, savings: &Savings, review: &Review<'_>) -> Result<Vec<Loaded>> {
+    pub async fn load_with(&self, job: &Job, savings: &Savings, review: Option<&dyn Review>) -> Result<Vec<Loaded>> {
         let open = &|part: &Part, keys: &[(ColumnId, &RawColumn)]| open(job, self.task, part.source, keys);
         let overflow = self.overflow.clone().map(|overflow| (overflow, split_columns(job)));
         Loader { cx: self.cx, layout: self.layout, feeds: &job.feeds, open, review, savings, overflow }.load().await
     }
 }
 
-fn review(job: &Job, layout: &Layout, loaded: &[Option<Loaded>]) -> Result<()> {
-    let Some(contest) = &job.contest else { return Ok(()) };
-    let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
-    // What has been spilled is not sampled, and a hash join would hardly fit.
-    let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
-    let verdict =
-        if has_spilled || layout.vital.iter().any(is_empty) { None } else { weigh(&job.spec, contest, loaded) };
-    let Some(verdict) = verdict else { return Ok(()) };
-    let usable = |(part, own): (usize, &Option<Loaded>)| {
-        let may_mislead = contest.usual.relates_tables && layout.links.iter().any(|link| link.to.0 == part);
-        let [statistics, unprojected] = [&contest.statistics, &contest.unprojected].map(|all| Arc::clone(&all[part]));
-        let kept = |batches| Kept { batches, statistics, unprojected };
-        own.as_ref().filter(|_| !may_mislead).map(|own| own.restored().map(kept)).transpose()
-    };
-    let loaded = loaded.iter().enumerate().map(usable).collect::<Result<_>>()?;
-    Err(DataFusionError::External(Box::new(Handover { verdict, loaded })))
+/// Ends the loading with a [`Handover`] if the count loses.
+struct Contested<'a> {
+    job: &'a Job,
+    layout: &'a Layout,
+    referee: Referee<'a>,
+}
+
+#[async_trait]
+impl Review for Contested<'_> {
+    async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()> {
+        let Self { job, layout, referee } = self;
+        let Some(contest) = &job.contest else { return Ok(()) };
+        let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
+        // What has been spilled is not sampled, and a hash join would hardly fit.
+        let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
+        let verdict = if has_spilled || layout.vital.iter().any(is_empty) { None } else { referee.loss(loaded).await };
+        let Some(verdict) = verdict else { return Ok(()) };
+        let usable = |(part, own): (usize, &Option<Loaded>)| {
+            let may_mislead = contest.usual.relates_tables && layout.links.iter().any(|link| link.to.0 == part);
+            let [statistics, unprojected] =
+                [&contest.statistics, &contest.unprojected].map(|all| Arc::clone(&all[part]));
+            let kept = |batches| Kept { batches, statistics, unprojected };
+            own.as_ref().filter(|_| !may_mislead).map(|own| own.restored().map(kept)).transpose()
+        };
+        let loaded = loaded.iter().enumerate().map(usable).collect::<Result<_>>()?;
+        Err(DataFusionError::External(Box::new(Handover { verdict, loaded })))
+    }
 }
 
 /// Starts the partitions of the input of a source, after telling its scan the ranges that its keys must be in.

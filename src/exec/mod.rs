@@ -34,7 +34,7 @@ pub use load::{Feed, Selection, WORTH_WAITING, side_by_side};
 pub use operator::SharpCountExec;
 pub use replay::ReplayExec;
 pub use watch::Watch;
-pub use weigh::{Contest, Kept, Loss, Preview, foresee, weigh};
+pub use weigh::{Contest, Kept, Loss, Preview, by_statistics, foresee};
 #[cfg(feature = "cluster")]
 pub use {
     load::{Layout, Part, Pass, Share, remainders},

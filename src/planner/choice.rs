@@ -15,7 +15,7 @@ use super::foresight::foreseen_loss;
 use super::rewriter::Rewriter;
 use super::sizes::{self, statistics_around};
 use crate::config::{Settings, Strategy};
-use crate::exec::{Contest, First, HostExpr, Job, Loss, SharpCountExec, weigh};
+use crate::exec::{Contest, First, HostExpr, Job, Loss, SharpCountExec, by_statistics};
 use crate::identity::{is_repeatable, keeps_no_state, reads_work_table};
 use crate::placement::{is_coordinator, is_spread, locator};
 use crate::plan::Spec;
@@ -50,28 +50,31 @@ pub async fn choose(
             arguments: Arc::clone(schema.inner()),
         })
     });
+    let exprs: Vec<_> = exprs.collect::<Result<_>>()?;
     let (statistics, unprojected): (Vec<_>, _) = inputs.iter().map(statistics_around).collect::<Result<_>>()?;
     let repeatable = || recognized.inputs.iter().all(is_repeatable);
     let whole = !is_coordinator(session.config())
         && matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
     let rows = inputs.iter().zip(&statistics).map(|(input, statistics)| sizes::rows(input, statistics)).collect_vec();
+    // Otherwise the choice is final, and rests on statistics.
+    let can_replan = can_replan(recognized, session);
     let weighed = if let Rival::Weighed(usual, _) | Rival::Burdened(usual, _) = &recognized.rival {
         let (schemas, batch_size) =
             (inputs.iter().map(|input| input.schema()).collect(), session.config().batch_size());
         Some(Arc::new(Contest {
             usual: usual.clone(),
+            exprs: exprs.clone(),
             schemas,
             statistics,
             unprojected,
             rows: rows.clone(),
             batch_size,
+            is_reviewed: can_replan && matches!(recognized.rival, Rival::Weighed(..)),
         }))
     } else {
         None
     };
     let contest = weighed.clone().filter(|_| matches!(recognized.rival, Rival::Weighed(..)));
-    // Otherwise the choice is final, and rests on statistics.
-    let can_replan = can_replan(recognized, session);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
@@ -92,16 +95,10 @@ pub async fn choose(
 
     let spec = Arc::new(spec);
     let count = SharpCountExec::new(
-        Job::new(
-            Arc::clone(&spec),
-            exprs.collect::<Result<_>>()?,
-            inputs.clone(),
-            Arc::clone(&recognized.schema),
-            locator(session.config()),
-        )
-        .with_contest(contest.clone().filter(|_| can_replan)),
+        Job::new(Arc::clone(&spec), exprs, inputs.clone(), Arc::clone(&recognized.schema), locator(session.config()))
+            .with_contest(contest.clone().filter(|_| can_replan)),
     );
-    // With one input that is yet to be read, there is nothing to measure.
+    // With one input that is yet to be read, no join can be measured.
     let is_final = !can_replan || (spec.last.is_some() && inputs.len() == 1);
     // On workers nothing stops a stock join that multiplies rows, or that shuffles a heavy key to one of them.
     let may_guess = |own: &Contest| !spec.on_cluster || own.usual.branches.iter().all(|chain| chain.tables.len() <= 1);
@@ -117,7 +114,7 @@ pub async fn choose(
     } else if settings.strategy != Strategy::Auto {
         Choice::Count(None)
     } else if let Some(verdict) =
-        contest.filter(|own| is_final && may_guess(own)).and_then(|own| weigh(&spec, &own, &[]))
+        contest.filter(|own| is_final && may_guess(own)).and_then(|own| by_statistics(&spec, &own))
     {
         Choice::Stock(format!("by their statistics {verdict}"))
     } else if spec.shared

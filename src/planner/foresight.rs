@@ -28,6 +28,8 @@ pub async fn foreseen_loss(
         return None;
     }
     let is_held = |source: usize| spec.last.is_some_and(|last| last.0 == source);
+    // The largest table is worth a sample only for its groups.
+    let is_sampled = |source: usize| !is_held(source) || contest.usual.sets().next().is_some();
     let previews: Vec<_> = inputs.iter().map(Preview::of).collect();
     let unread = match &recognized.rival {
         Rival::Burdened(_, unread) => &unread[..],
@@ -36,7 +38,7 @@ pub async fn foreseen_loss(
         _ => return None,
     };
     let samples = previews.iter().enumerate().map(|(source, preview)| {
-        preview.as_ref().filter(|_| !is_held(source)).map(|preview| preview.take(source)).transpose()
+        preview.as_ref().filter(|_| is_sampled(source)).map(|preview| preview.take(source)).transpose()
     });
     let loss = foresee(spec, contest, &samples.collect::<Result<Vec<_>, _>>().ok()?)?;
 

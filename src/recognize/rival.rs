@@ -1,6 +1,5 @@
 //! How the stock plan gets its chance against the count.
 
-use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan};
 use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, SourceId};
@@ -88,10 +87,11 @@ impl Describer<'_> {
                 let (own, theirs) = (self.sources.load(leaf, own.1)?, self.sources.load(&leaves[theirs.0], theirs.1)?);
                 own_keys.push(Key { own, table, theirs });
             }
-            let kind = match leaf.outer {
-                _ if body.tested.contains(&next) => JoinKind::Test,
-                Some(_) => JoinKind::Outer,
-                None => JoinKind::Inner,
+            let kind = match (&leaf.outer, body.tested.contains(&next)) {
+                (None, false) => JoinKind::Inner,
+                (None, true) => JoinKind::Semi,
+                (Some(_), false) => JoinKind::Outer,
+                (Some(_), true) => JoinKind::Mark,
             };
             let is_alone = !matches!(&leaf.base, Base::Table(scan) if reads_files(scan))
                 || body.leaves.iter().all(|&other| other == next || !leaves[other].base.is_same(&leaf.base));
@@ -107,11 +107,7 @@ impl Describer<'_> {
 
     /// `aggregate` is as the user wrote it. If `is_stacked`, DataFusion has made a `GROUP BY` of its distinct count.
     pub fn work(&self, aggregate: &Aggregate, body: &Body, is_stacked: bool) -> Vec<RowWork> {
-        let kind = |data_type: DataType| match data_type {
-            _ if data_type.is_nested() => Hashed::Nested,
-            _ if data_type.is_primitive() || data_type == DataType::Boolean => Hashed::Fixed,
-            _ => Hashed::Text,
-        };
+        let kind = |data_type| Hashed::of(&data_type);
         let hashed = |expr: &Expr| expr.get_type(aggregate.input.schema()).map_or(Hashed::Fixed, kind);
         let call = |expr: &Expr| match expr.clone().unalias_nested().data {
             call if is_pick(&call) => RowWork::Pick,

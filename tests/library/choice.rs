@@ -121,6 +121,87 @@ async fn a_count_that_spares_only_a_small_table_is_weighed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_set_for_each_of_many_groups_makes_the_stock_plan_lose() {
+    for is_in_memory in [true, false] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let columns = "value % 7 AS x, 'a' || (value % 5) AS few, 'b' || (value % 3001) AS many, 'c' || value AS tag";
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range(200000)")).await;
+        if !is_in_memory {
+            store(&ctx, "facts", "parquet", folder.path()).await;
+        }
+        for (key, is_stock) in [("few", true), ("many", false)] {
+            let sql = format!("SELECT x, {key}, COUNT(DISTINCT tag), COUNT(*) FROM facts GROUP BY 1, 2");
+            let plan = analyzed(&ctx, &sql).await;
+            assert!(plan.contains("SharpCountExec"), "{plan}");
+            assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_stock_plan_is_charged_only_for_the_rows_that_pass_a_test() {
+    let ctx = star(1).await;
+    let cases = [("", "y < 9", false), ("", "k < 2e10", true), ("NOT", "k > 2e10", true), ("NOT", "k < 2e10", false)];
+    for (negation, condition, is_stock) in cases {
+        let test = format!("{negation} EXISTS (SELECT 1 FROM kinds WHERE kinds.k = facts.k AND {condition})");
+        let sql =
+            format!("SELECT x, COUNT(DISTINCT tag), COUNT(DISTINCT tag || 'x') FROM facts WHERE {test} GROUP BY 1");
+        let plan = analyzed(&ctx, &sql).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_glimpse_of_the_largest_file_decides_without_loading_it() {
+    for format in ["csv", "parquet"] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let facts =
+            "value % 7 AS x, 'k' || (value % 2003) AS k, 'a' || (value % 5) AS few, 'a tag of ' || value AS tag";
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts} FROM range(300000)")).await;
+        run(&ctx, "CREATE TABLE kinds AS SELECT 'k' || value AS k, value % 100 AS y FROM range(2003)").await;
+        store(&ctx, "facts", format, folder.path()).await;
+        let (all, some) = ("facts", "facts JOIN kinds USING (k) WHERE y < 2");
+        let others = "facts WHERE NOT EXISTS (SELECT 1 FROM kinds WHERE kinds.k = facts.k AND y >= 2)";
+        for (value, rows, is_stock) in
+            [("tag", all, false), ("few", all, true), ("tag", some, true), ("tag", others, true)]
+        {
+            let sql =
+                format!("SELECT x, COUNT(DISTINCT {value}), COUNT(DISTINCT {value} || 'x') FROM {rows} GROUP BY 1");
+            let plan = analyzed(&ctx, &sql).await;
+            assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
+            assert!(!plan.contains("SharpReplayExec: rows=300000"), "{sql}\n{plan}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_stock_plan_is_charged_only_for_the_values_that_it_counts() {
+    for is_in_memory in [true, false] {
+        let (ctx, folder) = (star(1).await, tempfile::tempdir().unwrap());
+        if !is_in_memory {
+            store(&ctx, "facts", "parquet", folder.path()).await;
+        }
+        for (bound, is_stock) in [("2e10", true), ("2e13", false)] {
+            let outer = "facts LEFT JOIN kinds ON kinds.k = facts.k";
+            let cases = [
+                (format!("$) FILTER (WHERE k < {bound}"), "facts".to_owned()),
+                (format!("CASE WHEN k < {bound} THEN $ END"), "facts".to_owned()),
+                (format!("$) FILTER (WHERE kinds.k + y < {bound}"), outer.to_owned()),
+                ("$".to_owned(), format!("{outer} AND (kinds.k > {bound} OR kinds.k = 0) WHERE y IS NULL")),
+                ("$".to_owned(), format!("{outer} WHERE COALESCE(kinds.k + y, 0) < {bound}")),
+            ];
+            for (value, rows) in cases {
+                let counts = ["tag", "tag || 'x'"].map(|own| format!("COUNT(DISTINCT {})", value.replace('$', own)));
+                let sql = format!("SELECT x, {} FROM {rows} GROUP BY 1", counts.join(", "));
+                let plan = analyzed(&ctx, &sql).await;
+                assert!(plan.contains("SharpCountExec"), "{sql}\n{plan}");
+                assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn many_groups_are_sorted_on_all_threads() {
     for repeats in [1, 20] {
         let ctx = star(repeats).await;

@@ -83,6 +83,16 @@ impl Loaded {
         Self { schema, columns, batches: vec![], files: vec![], rows: 0, bytes: 0, recipe: None }
     }
 
+    /// A few rows, for which no memory is reserved.
+    pub fn of(schema: SchemaRef, batches: &[RecordBatch]) -> Result<Self> {
+        let mut all = Self::new(schema);
+        for batch in batches {
+            let (columns, rows) = (batch.columns().iter().cloned().map(RawColumn::of).try_collect()?, batch.num_rows());
+            all.append(Self { columns, batches: vec![rows], rows, ..Self::new(batch.schema()) });
+        }
+        Ok(all)
+    }
+
     pub(super) fn append(&mut self, other: Self) {
         self.columns.iter_mut().zip(other.columns).for_each(|(own, other)| own.append(other));
         self.batches.extend(other.batches);

@@ -28,7 +28,7 @@ pub use key_filter::range_condition;
 pub use layout::{Layout, Part, Pass, WORTH_WAITING, side_by_side, splittable};
 pub use loaded::{Loaded, RawColumn};
 pub use read::{Loader, Opened, Review, blocking};
-pub use savings::{Circumstances, Savings};
+pub use savings::{Circumstances, Savings, large_rows};
 pub use share::{Share, remainders};
 pub use spill::Overflow;
 pub use start_over::StartOver;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, Int32Type, Schema, SchemaRef};
 use datafusion::common::runtime::{JoinSet, SpawnedTask};
@@ -36,7 +37,10 @@ pub type Opened = (SchemaRef, Vec<SendableRecordBatchStream>);
 pub type Open<'a> = dyn Fn(&Part, &[(ColumnId, &RawColumn)]) -> Result<Opened> + Sync + 'a;
 
 /// Looks at the parts between the waves, before the last one is read, and at the end. An error ends the loading.
-pub type Review<'a> = dyn Fn(&[Option<Loaded>]) -> Result<()> + Sync + 'a;
+#[async_trait]
+pub trait Review: Sync {
+    async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()>;
+}
 
 pub struct Loader<'a> {
     pub cx: &'a Context,
@@ -44,7 +48,7 @@ pub struct Loader<'a> {
     pub feeds: &'a [Feed],
     pub open: &'a Open<'a>,
     /// It is not asked once rows have been numbered or condensed.
-    pub review: &'a Review<'a>,
+    pub review: Option<&'a dyn Review>,
     pub savings: &'a Savings,
     /// With the column by which the files of each source are divided.
     pub overflow: Option<(Arc<Overflow>, BTreeMap<SourceId, ColumnId>)>,
@@ -55,13 +59,9 @@ impl Loader<'_> {
         let layout = self.layout;
         let mut loaded: Vec<Option<Loaded>> = layout.parts.iter().map(|_| None).collect();
         let mut is_numbering = false;
-        let review = |loaded: &[Option<Loaded>], is_numbering: bool| {
-            let is_intact = !is_numbering && loaded.iter().flatten().all(|part| part.recipe.is_none());
-            if is_intact { (self.review)(loaded) } else { Ok(()) }
-        };
         for wave in layout.waves() {
             if loaded.iter().any(Option::is_some) || layout.last.is_some_and(|last| wave == [last]) {
-                review(&loaded, is_numbering)?;
+                self.review(&loaded, is_numbering).await?;
             }
             let starts_numbering = |&part: &usize| {
                 let saving = self.saving(part);
@@ -74,7 +74,7 @@ impl Loader<'_> {
             self.read_wave(wave, is_numbering, &mut loaded).await?;
             // The stock plan would gain nothing by the last semi-joins.
             if loaded.iter().all(Option::is_some) {
-                review(&loaded, is_numbering)?;
+                self.review(&loaded, is_numbering).await?;
             }
             if !layout.links.is_empty() && is_promising(&loaded) && !self.savings.has_tickets() {
                 let (cx, links) = (self.cx.clone(), layout.links.clone());
@@ -85,6 +85,14 @@ impl Loader<'_> {
         let mut loaded = loaded.into_iter().flatten().collect_vec();
         self.redeem_tickets(&mut loaded).await?;
         Ok(loaded)
+    }
+
+    async fn review(&self, loaded: &[Option<Loaded>], is_numbering: bool) -> Result<()> {
+        let is_intact = !is_numbering && loaded.iter().flatten().all(|part| part.recipe.is_none());
+        match self.review {
+            Some(review) if is_intact => review.review(loaded).await,
+            _ => Ok(()),
+        }
     }
 
     fn saving(&self, part: usize) -> Saving {

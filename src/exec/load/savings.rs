@@ -25,6 +25,11 @@ const LARGE: usize = 256;
 /// While the stock plan may still ask for its rows, an input must be this many times larger.
 const RELUCTANCE: usize = 4;
 
+/// The rows from which an input is large.
+pub fn large_rows(batch_size: usize) -> usize {
+    LARGE * batch_size.saturating_sub(1)
+}
+
 #[derive(Default)]
 pub struct Savings {
     pub sources: BTreeMap<SourceId, Saving>,
@@ -53,7 +58,7 @@ pub struct Circumstances<'a> {
 
 impl Savings {
     pub fn new(cx: &Context, spec: &Spec, given: &Circumstances) -> Self {
-        let threshold = LARGE * given.batch_size.saturating_sub(1);
+        let threshold = large_rows(given.batch_size);
         let rows = |source: SourceId| spec.rows[source].unwrap_or(usize::MAX);
         let is_large = |source: SourceId| {
             let is_decided = !given.is_contested || spec.last == Some(source);

@@ -9,10 +9,11 @@ use itertools::Itertools;
 use sharpcq_core::decompose::linear;
 use sharpcq_core::query::{Atom, ColumnId, Condition, Measure, Query, Role, SourceId, VarSet};
 
-use super::evidence::{Contest, Evidence, SourceColumns};
-use crate::exec::load::{Loaded, is_hashed, plain_type};
+use super::evidence::{Contest, Evidence};
+use super::intake::{Guess, Intake};
+use crate::exec::load::{Loaded, is_hashed, large_rows, plain_type};
 use crate::plan::{Spec, Task};
-use crate::usual::{Chain, Hashed, JoinKind, Joined, RowWork};
+use crate::usual::{Hashed, JoinKind, RowWork};
 
 /// Planning one table of the stock plan, for each row of a batch: with smaller batches, all rows take longer.
 const PLANNING: f64 = 50.0;
@@ -21,9 +22,21 @@ const UNPLANNED: f64 = 0.25;
 const BUILD: f64 = 6.0;
 const PROBE: f64 = 3.0;
 const MATCH: f64 = 3.0;
+/// Following a link to one more match, in a hash table that outgrows the cache.
+const LINK: f64 = 12.0;
 const TEST: f64 = 2.0;
 /// The share of the matches that is taken to pass a condition beyond the keys.
 const SELECTIVITY: f64 = 0.2;
+/// Passing over a row that gives a set no value.
+const SKIP: f64 = 5.0;
+/// Handing the set of one group its rows of one batch.
+const VISIT: f64 = 500.0;
+/// Making and merging a set of text, which starts with room for hundreds of values.
+const TEXT_SET: f64 = 5000.0;
+/// Hash tables with this many entries in all outgrow the cache.
+const CACHED: f64 = 65_536.0;
+/// The share of its time that a row takes in the smallest sets.
+const HIT: f64 = 0.25;
 
 /// Holding a value and giving it a code: by subtraction, by its rank in a bitset, and through a hash table.
 const ENCODE: [f64; 3] = [2.0, 5.0, 25.0];
@@ -38,45 +51,80 @@ const MARGIN: f64 = 1.3;
 /// The stock plan is expected to be faster.
 #[derive(Clone, Copy, Debug)]
 pub struct Loss {
-    /// The rows of its largest join.
-    pub joined: f64,
+    /// The rows of its largest join, if it has one.
+    pub joined: Option<f64>,
     /// Those of its largest table.
     pub read: f64,
 }
 
 impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let times = self.joined / self.read;
+        let Some(times) = self.joined.map(|joined| joined / self.read) else {
+            return write!(f, "the aggregate is cheap and there is no join, so there is little to save");
+        };
         write!(f, "the joins give about {times:.1} rows for each of the largest table, so there is little to save")
     }
 }
 
-/// `None` if the count should go on. `loaded` has an entry for each source, or none at all.
+pub enum Verdict {
+    Count,
+    Stock(Loss),
+    /// It hangs on what is in the sources that are not loaded.
+    Open,
+}
+
+/// `loaded` has an entry for each source.
 ///
 /// No verdict rests on the statistics of both sides of a join, if one of them will be loaded before the last source.
-pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Option<Loss> {
-    let is_to_come = |source: SourceId| loaded.get(source.0).is_some_and(Option::is_none);
+pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Verdict {
+    let is_to_come = |source: SourceId| loaded[source.0].is_none();
     let will_know_more = (0..loaded.len()).map(SourceId).any(|source| is_to_come(source) && Some(source) != spec.last);
     if will_know_more && contest.usual.keys().any(|key| key.iter().all(|&(source, _)| is_to_come(source))) {
-        return None;
+        return Verdict::Count;
     }
-    compare(spec, contest, loaded, PLANNING)
+    let evidence = Evidence::new(contest, loaded, &[]);
+    match compare(spec, &evidence, Guess::Most, PLANNING) {
+        Some(loss) => Verdict::Stock(loss),
+        None if loaded.iter().all(Option::is_some) => Verdict::Count,
+        None => compare(spec, &evidence, Guess::Least, PLANNING).map_or(Verdict::Count, |_| Verdict::Open),
+    }
 }
 
-/// The same before the count is planned, by the statistics and by `samples` of some sources.
+/// Settles an open verdict. `None` if the count should go on.
+pub fn with_glimpses(
+    spec: &Spec,
+    contest: &Contest,
+    loaded: &[Option<Loaded>],
+    glimpses: &[Option<Loaded>],
+) -> Option<Loss> {
+    compare(spec, &Evidence::new(contest, loaded, glimpses), Guess::Usual, PLANNING)
+}
+
+/// The loss that is certain before any row is seen.
+pub fn by_statistics(spec: &Spec, contest: &Contest) -> Option<Loss> {
+    compare(spec, &Evidence::new(contest, &[], &[]), early_guess(contest), PLANNING)
+}
+
+/// The same by `samples` of some sources, before the count is planned.
 pub fn foresee(spec: &Spec, contest: &Contest, samples: &[Option<Loaded>]) -> Option<Loss> {
-    compare(spec, contest, samples, UNPLANNED * PLANNING)
+    compare(spec, &Evidence::new(contest, samples, &[]), early_guess(contest), UNPLANNED * PLANNING)
 }
 
-fn compare(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>], planning: f64) -> Option<Loss> {
+/// What is in doubt is left to the review, if there will be one.
+fn early_guess(contest: &Contest) -> Guess {
+    if contest.is_reviewed { Guess::Most } else { Guess::Usual }
+}
+
+fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, planning: f64) -> Option<Loss> {
     let _span = tracing::debug_span!("weigh").entered();
-    let (evidence, usual) = (&Evidence::new(contest, loaded), &contest.usual);
+    let contest @ Contest { usual, .. } = evidence.contest;
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
     let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
     let count = MARGIN * (encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>());
 
     let mut stock = planning * (contest.batch_size * tables().count()) as f64;
-    let mut verdict = Loss { joined: 0.0, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
+    let mut verdict =
+        Loss { joined: None, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
         let mut rows = evidence.rows(chain.tables.first()?.source);
         for table in &chain.tables[1..] {
@@ -88,30 +136,27 @@ fn compare(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>], planning: 
                 return None;
             }
             let fan_outs =
-                edges(chain, table).map(|(theirs, own)| evidence.matches(&theirs, &own) / evidence.rows(theirs.0));
+                chain.edges(table).map(|(theirs, own)| evidence.matches(&theirs, &own) / evidence.rows(theirs.0));
             let matches = rows * fan_outs.fold(own, f64::min);
             stock += matches * (MATCH + if chain.is_filtered { TEST } else { 0.0 });
-            verdict.joined = verdict.joined.max(matches);
+            if rows.min(own) > CACHED && matches!(table.kind, JoinKind::Inner | JoinKind::Outer) {
+                stock += (matches - rows.max(own)).max(0.0) * LINK;
+            }
+            verdict.joined = Some(verdict.joined.map_or(matches, |most| most.max(matches)));
             rows = match table.kind {
                 JoinKind::Inner => matches,
                 JoinKind::Outer => matches.max(rows),
-                JoinKind::Test => rows,
+                JoinKind::Semi | JoinKind::Mark => rows,
             };
         }
-        stock +=
-            rows * if chain.is_filtered { SELECTIVITY } else { 1.0 } * usual.work.iter().map(row_cost).sum::<f64>();
+        if stock >= count {
+            return None;
+        }
+        rows *= if chain.is_filtered { SELECTIVITY } else { 1.0 };
+        stock += aggregation(&Intake { spec, evidence, chain, guess }, rows);
     }
     tracing::debug!(count, stock, "nanoseconds");
     (stock < count).then_some(verdict)
-}
-
-/// The keys of `table` to each earlier one: the columns of that, and its own.
-fn edges<'a>(chain: &'a Chain, table: &'a Joined) -> impl Iterator<Item = (SourceColumns, SourceColumns)> {
-    table.keys.iter().map(|key| key.table).unique().map(|earlier| {
-        let (theirs, own) =
-            table.keys.iter().filter(|key| key.table == earlier).map(|key| (key.theirs, key.own)).unzip();
-        ((chain.tables[earlier].source, theirs), (table.source, own))
-    })
 }
 
 /// DataFusion, too, looks up a key of a narrow range in an array.
@@ -122,28 +167,68 @@ fn key_hashing(evidence: &Evidence, source: SourceId, column: ColumnId) -> f64 {
     }
 }
 
+/// What the stock plan spends on the `joined` rows.
+fn aggregation(intake: &Intake, joined: f64) -> f64 {
+    let Contest { usual, batch_size, .. } = intake.evidence.contest;
+    let (matched, passing) = (joined * intake.matched(), intake.passing());
+    let rows = matched * passing;
+    let counted = |values| matched * intake.counted(values).unwrap_or(passing);
+    let of_rows = usual.work.iter().map(|work| match *work {
+        RowWork::HashInGroup(values) => rows * SKIP + counted(values) * (row_cost(work) - SKIP),
+        _ => rows * row_cost(work),
+    });
+    let of_rows: f64 = of_rows.sum();
+    // Where values are listed, the groups of the count are not those of the statement.
+    if usual.lists_values || usual.sets().next().is_none() {
+        return of_rows;
+    }
+    let (groups, texts) = (intake.groups(rows), counted(Hashed::Text));
+    let visits = rows * (groups / *batch_size as f64).min(1.0);
+    // Then the count gains as much by few values.
+    let misses = if is_condensed(intake) { 1.0 } else { (groups * intake.values(texts) / CACHED).clamp(HIT, 1.0) };
+    let of_text = groups * TEXT_SET - texts * (1.0 - misses) * row_cost(&RowWork::HashInGroup(Hashed::Text));
+    let of_sets = usual.sets().map(|values| visits * VISIT + if values == Hashed::Text { of_text } else { 0.0 });
+    of_rows + of_sets.sum::<f64>()
+}
+
+/// Whether the count makes far fewer rows of its largest input while it reads them.
+fn is_condensed(Intake { spec, evidence, chain, guess }: &Intake) -> bool {
+    let sources = chain.tables.iter().map(|table| table.source);
+    let large = sources.filter(|&source| evidence.rows(source) >= large_rows(evidence.contest.batch_size) as f64);
+    large.max_by_key(|&source| evidence.rows(source) as usize).is_some_and(|largest| {
+        let columns = valued(spec).into_iter().filter(|&(source, _)| source == largest);
+        let values = columns.map(|(source, column)| evidence.values(&(source, vec![column]))).product::<Option<f64>>();
+        values.map_or(*guess == Guess::Most, |values| 2.0 * values <= evidence.rows(largest))
+    })
+}
+
 fn row_cost(work: &RowWork) -> f64 {
     match work {
         RowWork::Accumulate => 1.5,
         RowWork::Pick => 10.0,
-        RowWork::Hash(Hashed::Fixed) => 8.0,
+        RowWork::Hash(Hashed::Integer | Hashed::Fixed) => 8.0,
         RowWork::Hash(Hashed::Text) => 16.0,
         RowWork::Hash(Hashed::Nested) => 60.0,
-        RowWork::HashInGroup(Hashed::Fixed) => 16.0,
+        RowWork::HashInGroup(Hashed::Integer | Hashed::Fixed) => 16.0,
         RowWork::HashInGroup(Hashed::Text) => 80.0,
         RowWork::HashInGroup(Hashed::Nested) => 500.0,
     }
 }
 
-fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {
-    let valued = spec.plan.tasks.iter().map(|task| &task.query).flat_map(|query| {
+/// The columns whose values the count needs.
+fn valued(spec: &Spec) -> BTreeSet<(SourceId, ColumnId)> {
+    let columns = spec.plan.tasks.iter().map(|task| &task.query).flat_map(|query| {
         let terms = query.atoms.iter().flat_map(|atom| atom.terms.iter().map(|term| (atom.table, term)));
         terms
             .filter(|(_, term)| query.valued().contains(term.var))
             .map(|(table, term)| spec.plan.origin(table, term.column))
     });
+    columns.collect()
+}
+
+fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {
     let cost = |(source, column)| evidence.rows(source) * ENCODE[encoding_of(evidence, source, column)];
-    valued.collect::<BTreeSet<_>>().into_iter().map(cost).sum()
+    valued(spec).into_iter().map(cost).sum()
 }
 
 /// A position in [`ENCODE`].
@@ -213,7 +298,7 @@ fn listing(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
     if let Some(atom) = query.atoms.iter().find(|atom| listed.is_subset(atom.vars())) {
         return LIST * evidence.rows(columns(atom).0) / evidence.repeats(&columns(atom));
     }
-    let edges = usual.branches.iter().flat_map(|chain| chain.tables.iter().flat_map(|table| edges(chain, table)));
+    let edges = usual.branches.iter().flat_map(|chain| chain.tables.iter().flat_map(|table| chain.edges(table)));
     let matches = edges.map(|(theirs, own)| evidence.matches(&theirs, &own)).fold(0.0, f64::max);
     let holders = query.atoms.iter().filter(|atom| atom.vars().meets(listed));
     LIST * holders.fold(matches, |combinations, atom| combinations / evidence.repeats(&columns(atom)))

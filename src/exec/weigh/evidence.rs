@@ -5,13 +5,15 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Statistics;
 use sharpcq_core::query::{ColumnId, SourceId};
 
 use super::sample::Sample;
+use crate::exec::host::HostExpr;
 use crate::exec::load::Loaded;
-use crate::usual::Usual;
+use crate::usual::{SourceColumns, Usual};
 
 /// Serial ids, some of them unused or filtered out, have a range of up to this many times their number.
 const SERIAL_RANGE: f64 = 25.0;
@@ -20,26 +22,28 @@ const SERIAL_RANGE: f64 = 25.0;
 #[derive(Debug)]
 pub struct Contest {
     pub usual: Usual,
+    pub exprs: Vec<HostExpr>,
     pub schemas: Vec<SchemaRef>,
     pub statistics: Vec<Arc<Statistics>>,
     /// The same below the projection that numbers the columns.
     pub unprojected: Vec<Arc<Statistics>>,
     pub rows: Vec<Option<usize>>,
     pub batch_size: usize,
+    /// Whether the count is weighed again while it loads.
+    pub is_reviewed: bool,
 }
-
-/// Some columns of a source.
-pub type SourceColumns = (SourceId, Vec<ColumnId>);
 
 pub struct Evidence<'a> {
     pub contest: &'a Contest,
     loaded: &'a [Option<Loaded>],
+    /// The first rows of some sources that are not loaded.
+    glimpses: &'a [Option<Loaded>],
     samples: RefCell<BTreeMap<SourceColumns, Option<Rc<Sample>>>>,
 }
 
 impl<'a> Evidence<'a> {
-    pub fn new(contest: &'a Contest, loaded: &'a [Option<Loaded>]) -> Self {
-        Self { contest, loaded, samples: RefCell::default() }
+    pub fn new(contest: &'a Contest, loaded: &'a [Option<Loaded>], glimpses: &'a [Option<Loaded>]) -> Self {
+        Self { contest, loaded, glimpses, samples: RefCell::default() }
     }
 
     pub fn loaded(&self, source: SourceId) -> Option<&Loaded> {
@@ -65,15 +69,52 @@ impl<'a> Evidence<'a> {
         Some(own.max_value.get_value()?.distance(own.min_value.get_value()?)? as f64 + 1.0)
     }
 
+    fn seen(&self, source: SourceId) -> Option<&Loaded> {
+        self.loaded(source).or_else(|| self.glimpses.get(source.0)?.as_ref())
+    }
+
+    /// The share of the values of a column that are not NULL.
+    pub fn present(&self, source: SourceId, column: ColumnId) -> Option<f64> {
+        if let Some(own) = self.seen(source).map(|part| &part.columns[column.0]) {
+            let nulls: usize = own.arrays.iter().map(|array| array.logical_null_count()).sum();
+            return Some(1.0 - nulls as f64 / own.len().max(1) as f64);
+        }
+        let nulls = self.contest.statistics[source].column_statistics.get(column.0).map(|own| own.null_count);
+        let is_nullable = self.contest.schemas[source].field(column.0).is_nullable();
+        (!is_nullable || nulls.is_some_and(|own| own.get_value() == Some(&0))).then_some(1.0)
+    }
+
     fn sample(&self, columns: &SourceColumns) -> Option<Rc<Sample>> {
+        self.loaded(columns.0).and_then(|_| self.sample_or_glimpse(columns))
+    }
+
+    fn sample_or_glimpse(&self, columns @ (source, _): &SourceColumns) -> Option<Rc<Sample>> {
         let mut samples = self.samples.borrow_mut();
-        let (part, seed) = (self.loaded(columns.0)?, samples.len());
+        let (part, seed) = (self.seen(*source)?, samples.len());
         samples.entry(columns.clone()).or_insert_with(|| Sample::new(part, &columns.1, seed).ok().map(Rc::new)).clone()
     }
 
     /// The rows that have the values of a row, on average over the rows.
     pub fn repeats(&self, columns: &SourceColumns) -> f64 {
         self.sample(columns).map_or(1.0, |sample| sample.repeats())
+    }
+
+    /// The different values of some columns.
+    pub fn values(&self, columns: &SourceColumns) -> Option<f64> {
+        Some(self.sample_or_glimpse(columns)?.values())
+    }
+
+    /// As many as there can be.
+    pub fn most_values(&self, (source, columns): &SourceColumns) -> f64 {
+        let spans = columns.iter().map(|&column| self.span(*source, column).unwrap_or(f64::INFINITY));
+        self.rows(*source).min(spans.product())
+    }
+
+    /// The share of `rows` that have a match in `partner`.
+    pub fn matched(&self, rows: &SourceColumns, partner: &SourceColumns) -> Option<f64> {
+        let (own, theirs) = (self.sample_or_glimpse(rows)?, self.sample(partner)?);
+        let share = own.matches(&theirs) / (theirs.repeats() * self.rows(rows.0));
+        Some(if rows == partner { 1.0 } else { share.min(1.0) })
     }
 
     /// The size of the join on these columns. Each row of a source that is not loaded is taken to have a match.

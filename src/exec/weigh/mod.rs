@@ -8,7 +8,9 @@
 
 mod cost;
 mod evidence;
+mod intake;
 mod preview;
+mod referee;
 mod sample;
 
 use std::fmt;
@@ -17,9 +19,10 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Statistics};
 
-pub use self::cost::{Loss, foresee, weigh};
+pub use self::cost::{Loss, by_statistics, foresee};
 pub use self::evidence::Contest;
 pub use self::preview::Preview;
+pub use self::referee::Referee;
 
 /// What a count that gives up leaves to the stock plan. It travels as an error, through whatever lies between them.
 #[derive(Clone)]

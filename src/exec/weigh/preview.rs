@@ -15,7 +15,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use itertools::Itertools;
 
 use super::sample::{places, size, values_at};
-use crate::exec::load::{Loaded, RawColumn};
+use crate::exec::load::Loaded;
 
 /// An input that can be sampled where it lies.
 pub struct Preview<'a> {
@@ -53,12 +53,8 @@ impl<'a> Preview<'a> {
                 sample = RecordBatch::try_new_with_options(step.schema(), columns.try_collect()?, &options)?;
             }
         }
-        Ok(Loaded {
-            columns: sample.columns().iter().cloned().map(RawColumn::of).try_collect()?,
-            batches: vec![sample.num_rows()],
-            rows: rows * sample.num_rows() / places.len().max(1),
-            ..Loaded::new(sample.schema())
-        })
+        let rows = rows * sample.num_rows() / places.len().max(1);
+        Ok(Loaded { rows, ..Loaded::of(sample.schema(), &[sample])? })
     }
 
     fn gather(&self, batches: &[&RecordBatch], places: &[(usize, usize)]) -> Result<RecordBatch> {

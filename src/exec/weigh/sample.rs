@@ -62,6 +62,15 @@ impl Sample {
         1.0 + pairs as f64 * self.scale / self.hashes.len().max(1) as f64
     }
 
+    /// The different values. Those that the sample has once or twice tell how many it has missed (Chao, 1984), which
+    /// is too few if some values are far rarer than others.
+    pub fn values(&self) -> f64 {
+        let seen = |times: usize| self.runs().filter(|run| run.len() == times).count() as f64;
+        let (once, twice) = (seen(1), seen(2));
+        let missed = once * (once - 1.0) / (2.0 * (twice + 1.0));
+        (self.runs().count() as f64 + missed.min(once * (self.scale - 1.0))).max(1.0)
+    }
+
     /// The size of the join with the rows of an independent sample.
     pub fn matches(&self, other: &Self) -> f64 {
         let common = self.runs().merge_join_by(other.runs(), |a, b| a[0].cmp(&b[0])).filter_map(EitherOrBoth::both);

@@ -1,0 +1,162 @@
+//! What the aggregate of the stock plan is given: how many of the joined rows, in how many groups, with how many values.
+
+use itertools::Itertools;
+use sharpcq_core::query::{Atom, ColumnId, Query, Role, SourceId, Term};
+
+use super::evidence::Evidence;
+use crate::exec::load::{is_hashed, plain_type};
+use crate::plan::{Fill, Padding, Spec};
+use crate::usual::{Chain, Hashed, JoinKind, Joined, SourceColumns};
+
+/// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Guess {
+    Least,
+    /// All rows pass, into one group with many values.
+    Usual,
+    Most,
+}
+
+pub struct Intake<'a> {
+    pub spec: &'a Spec,
+    pub evidence: &'a Evidence<'a>,
+    pub chain: &'a Chain,
+    pub guess: Guess,
+}
+
+impl Intake<'_> {
+    /// The share of the rows that pass the semi-joins, and the joins whose size is assumed and not measured.
+    pub fn matched(&self) -> f64 {
+        let edges = |table| self.chain.edges(table).map(move |(theirs, own)| self.matched_on(table, &theirs, &own));
+        self.chain.tables.iter().map(|table| edges(table).fold(1.0, f64::min)).product()
+    }
+
+    fn matched_on(&self, table: &Joined, theirs: &SourceColumns, own: &SourceColumns) -> f64 {
+        let evidence = self.evidence;
+        let is_loaded = |side: &SourceColumns| evidence.loaded(side.0).is_some();
+        // On an integer key the count drops rows without a match as they arrive, and so gains as much as the stock plan.
+        let is_hashed = own.1.iter().any(|&column| is_hashed(plain_type(evidence.data_type(own.0, column))));
+        let (rows, partner) = match table.kind {
+            JoinKind::Inner if is_hashed && is_loaded(theirs) && !is_loaded(own) => (own, theirs),
+            JoinKind::Inner if is_hashed && !is_loaded(theirs) => (theirs, own),
+            JoinKind::Semi if is_hashed || is_loaded(theirs) => (theirs, own),
+            _ => return 1.0,
+        };
+        if is_loaded(partner) { evidence.matched(rows, partner).unwrap_or(self.unknown_share()) } else { 1.0 }
+    }
+
+    fn unknown_share(&self) -> f64 {
+        f64::from(self.guess != Guess::Least)
+    }
+
+    /// The share of those that pass the conditions above the joins, and so matter to some task.
+    pub fn passing(&self) -> f64 {
+        self.queries().map(|query| self.taken(query)).reduce(f64::max).unwrap_or(1.0)
+    }
+
+    /// The share that gives a value to a distinct count of such `values`, on average over those counts.
+    pub fn counted(&self, values: Hashed) -> Option<f64> {
+        let counts = |query: &&Query| {
+            let mut origins = query.with_role(Role::Counted).iter().map(|var| self.spec.plan.origin_of(query, var));
+            origins.any(|(source, column)| Hashed::of(self.evidence.data_type(source, column)) == values)
+        };
+        let shares = self.queries().filter(is_distinct).filter(counts).map(|query| self.taken(query)).collect_vec();
+        (!shares.is_empty()).then(|| shares.iter().sum::<f64>() / shares.len() as f64)
+    }
+
+    /// Those of the tasks that read only tables of the chain.
+    fn queries(&self) -> impl Iterator<Item = &Query> {
+        let plan = &self.spec.plan;
+        let is_joined = |atom: &Atom| self.chain.tables.iter().any(|own| own.source == plan.tables[&atom.table].source);
+        plan.tasks.iter().map(|task| &task.query).filter(move |query| query.atoms.iter().all(is_joined))
+    }
+
+    /// The share of the joined rows that `query` takes. A condition on one table is a column of it that must not be NULL.
+    fn taken(&self, query: &Query) -> f64 {
+        let is_key = |term: &Term| query.atoms.iter().filter(|atom| atom.vars().contains(term.var)).count() > 1;
+        let of_atom = |atom: &Atom| {
+            let required = atom.terms.iter().filter(|term| query.variables[term.var].not_null && !is_key(term));
+            let required = required.map(|term| term.column).collect_vec();
+            let origins = required.iter().map(|&column| self.spec.plan.origin(atom.table, column));
+            let present = origins.map(|(source, column)| self.evidence.present(source, column));
+            let present = present.map(|own| own.unwrap_or(self.unknown_share())).product();
+            let table = &self.spec.plan.tables[&atom.table];
+            table.padding.as_ref().map_or(present, |padding| self.padded(table.source, padding, &required, present))
+        };
+        query.atoms.iter().map(of_atom).product()
+    }
+
+    /// The same for an outer join, where the share `present` of the matches has all `required` columns.
+    fn padded(&self, source: SourceId, padding: &Padding, required: &[ColumnId], present: f64) -> f64 {
+        let (plan, evidence) = (&self.spec.plan, self.evidence);
+        let is_filled = |column: &ColumnId| match padding.columns[column.0].fill {
+            Fill::Key(_) => true,
+            Fill::Null => false,
+            Fill::Value(expr) => {
+                evidence.contest.exprs[expr.0].evaluate(vec![], 1).is_ok_and(|own| own.logical_null_count() == 0)
+            }
+        };
+        let unmatched = f64::from(required.iter().all(is_filled));
+        if present == unmatched || evidence.loaded(source).is_none() {
+            return present;
+        }
+        let keys = padding.keys().filter(|&(.., theirs)| Some(theirs) != padding.flag());
+        let (own, theirs) = keys.map(|(_, own, theirs)| (own, plan.origin(padding.anchor, theirs).1)).unzip();
+        match evidence.matched(&(plan.tables[&padding.anchor].source, theirs), &(source, own)) {
+            Some(share) => share * present + (1.0 - share) * unmatched,
+            None if self.guess == Guess::Least => present.min(unmatched),
+            None => present.max(unmatched),
+        }
+    }
+
+    /// The groups among so many `rows`.
+    pub fn groups(&self, rows: f64) -> f64 {
+        self.combinations(Role::Group, rows, self.guess == Guess::Most)
+    }
+
+    /// The same for the values that are counted.
+    pub fn values(&self, rows: f64) -> f64 {
+        self.combinations(Role::Counted, rows, self.guess != Guess::Least)
+    }
+
+    /// Those of the variables with this role, in the table that has the most by itself.
+    fn combinations(&self, role: Role, rows: f64, assumes_many: bool) -> f64 {
+        let (plan, evidence) = (&self.spec.plan, self.evidence);
+        let columns = |query: &Query, atom: &Atom| -> SourceColumns {
+            let terms = atom.terms.iter().filter(|term| query.with_role(role).contains(term.var));
+            let columns = terms.map(|term| plan.origin(atom.table, term.column).1);
+            (plan.tables[&atom.table].source, columns.sorted().collect())
+        };
+        let queries = self.queries().filter(is_distinct);
+        let all = queries.flat_map(|query| query.atoms.iter().map(move |atom| columns(query, atom))).unique();
+        let of_table = |own: SourceColumns| {
+            let assumed = || if assumes_many { evidence.most_values(&own) } else { 1.0 };
+            evidence.values(&own).unwrap_or_else(assumed) * self.survivors(own.0, rows)
+        };
+        all.filter(|own| !own.1.is_empty()).map(of_table).fold(1.0, f64::max).min(rows)
+    }
+
+    /// The share of the rows of a table that are among the `rows` of the join.
+    fn survivors(&self, source: SourceId, rows: f64) -> f64 {
+        let (chain, evidence) = (self.chain, self.evidence);
+        // Each edge leads from a table whose rows are dropped without a match.
+        let edges = chain.tables.iter().flat_map(|table| {
+            chain.edges(table).flat_map(|(theirs, own)| match table.kind {
+                JoinKind::Inner => vec![(theirs.clone(), own.clone()), (own, theirs)],
+                JoinKind::Outer => vec![(own, theirs)],
+                JoinKind::Semi | JoinKind::Mark => vec![],
+            })
+        });
+        let share =
+            |(own, theirs): (SourceColumns, SourceColumns)| match (evidence.values(&own), evidence.values(&theirs)) {
+                (Some(own), Some(theirs)) => theirs / own,
+                _ => self.unknown_share(),
+            };
+        edges.filter(|(own, _)| own.0 == source).map(share).fold(rows / evidence.rows(source), f64::min).min(1.0)
+    }
+}
+
+/// The other queries count rows.
+fn is_distinct(query: &&Query) -> bool {
+    query.atoms.iter().all(|atom| !atom.weighted)
+}
