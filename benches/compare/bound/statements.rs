@@ -4,8 +4,9 @@ use fastrand::Rng;
 use itertools::Itertools;
 
 /// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, a search in text across a self-join,
-/// outer joins that a count too must leave to DataFusion, and statements whose stock plan is easily made worse.
-pub const SHAPES: [(&str, &str); 13] = [
+/// outer joins that a count too must leave to DataFusion, statements whose stock plan is easily made worse, and
+/// distinct counts that cost it less than they seem to.
+pub const SHAPES: [(&str, &str); 18] = [
     (
         "split_tickets",
         "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
@@ -74,13 +75,32 @@ pub const SHAPES: [(&str, &str); 13] = [
         "SELECT kind, COUNT(*), SUM(n) FROM (SELECT b.kind, s.units AS n FROM sales s JOIN buyers b ON b.id = s.buyer
          UNION ALL SELECT i.kind, s.depot FROM sales s JOIN items i ON i.id = s.item) GROUP BY 1",
     ),
+    ("few_values", "SELECT s.depot, COUNT(DISTINCT s.channel), COUNT(*) FROM sales s GROUP BY 1"),
+    ("few_sets", "SELECT s.depot, s.units, COUNT(DISTINCT s.shop), COUNT(*) FROM sales s GROUP BY 1, 2"),
+    (
+        "few_buyers",
+        "SELECT s.depot, COUNT(DISTINCT s.remark), COUNT(DISTINCT s.shop) FROM sales s
+         JOIN buyers b ON b.id = s.buyer WHERE b.level < 2 GROUP BY 1",
+    ),
+    (
+        "few_matches",
+        "SELECT s.depot, COUNT(DISTINCT s.remark), COUNT(DISTINCT s.shop) FROM sales s
+         WHERE EXISTS (SELECT 1 FROM shops p WHERE p.id = s.shop AND p.level < 2) GROUP BY 1",
+    ),
+    (
+        "few_orphans",
+        "SELECT s.depot, COUNT(DISTINCT s.remark), COUNT(DISTINCT s.shop) FROM sales s
+         WHERE NOT EXISTS (SELECT 1 FROM buyers b WHERE b.id = s.buyer AND b.level >= 2) GROUP BY 1",
+    ),
 ];
 
 /// Each table that sales refer to, and its key among them.
 const JOINED: [(&str, &str); 5] =
     [("buyers", "buyer"), ("items", "item"), ("shops", "shop"), ("tickets", "ticket"), ("cards", "buyer")];
-const COLUMNS: [&str; 7] = ["s.buyer", "s.item", "s.shop", "s.depot", "s.units", "s.remark", "s.ticket"];
+const COLUMNS: [&str; 8] = ["s.buyer", "s.item", "s.shop", "s.depot", "s.units", "s.remark", "s.ticket", "s.channel"];
 const FILTERS: [&str; 4] = ["s.units < 25", "s.units = 7", "s.remark LIKE '%12%'", "s.id < 1000"];
+/// Conditions on a table `@` that hold where it has no match.
+const PADDED: [&str; 2] = ["@.id IS NULL", "COALESCE(@.level, 0) < 2"];
 /// Conditions on two tables, `@` and `#`.
 const ACROSS: [&str; 6] = [
     "@.level <> #.level",
@@ -108,7 +128,11 @@ pub fn generated(seed: u64) -> String {
             }
             kind => {
                 from += &format!(" {kind} JOIN {table} ON {on}");
-                conditions.extend((kind.is_empty() && rng.bool()).then_some(filter));
+                conditions.extend((kind.is_empty() && rng.bool()).then_some(filter.clone()));
+                if kind == "LEFT" && rng.bool() {
+                    from += &format!(" AND {filter}");
+                    conditions.extend(rng.bool().then(|| pick(rng, &PADDED).replace('@', table)));
+                }
                 conditions.extend((kind.is_empty() && rng.u8(..8) == 0).then(|| format!("s.units < {table}.level")));
                 columns.extend(["level", "kind", "level", "kind"].map(|column| format!("{table}.{column}")));
             }
@@ -154,12 +178,14 @@ fn over(rng: &mut Rng, rows: &str, columns: &[String]) -> String {
                 "COUNT(*)",
                 "COUNT(DISTINCT $)",
                 "COUNT(DISTINCT $)",
+                "COUNT(DISTINCT $) FILTER (WHERE ?)",
+                "COUNT(DISTINCT CASE WHEN ? THEN $ END)",
                 "SUM(s.units)",
                 "AVG(s.price)",
                 "MAX($)",
             ],
         );
-        format!("{} AS a{position}", call.replace('$', &some(rng, 1)[0]))
+        format!("{} AS a{position}", call.replace('$', &some(rng, 1)[0]).replace('?', pick(rng, &FILTERS)))
     };
     let items = keys.iter().cloned().chain((0..calls).map(call)).join(", ");
     let grouping = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", keys.join(", ")) };

@@ -31,7 +31,11 @@ fn tables(sales: usize) -> [(&'static str, String); 7] {
         format!("{} AS buyer, {} AS item", draw(11, buyers), scatter(&draw(977, items))),
         format!("'shop ' || {} AS shop, {} AS depot", draw(5_003, shops), draw(70_001, 5)),
         format!("{} AS units, {} / 100.0 AS price", draw(130_003, 50), draw(170_003, 100_000)),
-        format!("'a remark on ' || {} AS remark", draw(190_027, sales / 5)),
+        format!(
+            "'a remark on ' || {} AS remark, 'channel ' || {} AS channel",
+            draw(190_027, sales / 5),
+            draw(230_003, 6)
+        ),
     ];
     let traits = |salt| format!("{} AS level, 'kind ' || {} AS kind", draw(salt, 100), draw(salt + 333, 20));
     [

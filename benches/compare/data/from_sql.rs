@@ -8,7 +8,7 @@ use datafusion::prelude::SessionContext;
 use crate::paths;
 
 /// Part of each directory's name. Raise it with any change to such a table.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// SQL for a number below `end` that looks random in `value`.
 pub fn draw(salt: usize, end: usize) -> String {

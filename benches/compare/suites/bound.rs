@@ -17,9 +17,10 @@ use crate::report::Report;
 
 const FACTOR: f64 = 1.15;
 const ALLOWANCE: f64 = 0.002;
-/// The rows of the largest table.
-const SIZES: [(&str, f64); 3] = [("small", 5e3), ("medium", 1e5), ("large", 1e6)];
-/// At each size. They take the kinds of storage in turn.
+/// The rows of the largest table, and whether statements are generated for it. The last is condensed while it is read.
+const SIZES: [(&str, f64, bool); 4] =
+    [("small", 5e3, true), ("medium", 1e5, true), ("large", 1e6, true), ("huge", 3e6, false)];
+/// At each of those sizes. They take the kinds of storage in turn.
 const STATEMENTS: u64 = 210;
 const CYCLIC: u64 = 24;
 /// The speed of a shared machine changes from second to second, so only runs that follow each other are compared: a round
@@ -41,8 +42,8 @@ struct Row {
 
 pub async fn run(options: &Options) -> Result<Option<Report>> {
     let mut rows = vec![];
-    for ((size, sales), (turn, storage)) in SIZES.into_iter().cartesian_product((0..).zip(Storage::ALL)) {
-        let seeds = |count| (turn..count).step_by(Storage::ALL.len());
+    for ((size, sales, generates), (turn, storage)) in SIZES.into_iter().cartesian_product((0..).zip(Storage::ALL)) {
+        let seeds = |count| (turn..count).step_by(Storage::ALL.len()).filter(|_| generates);
         let statements = SHAPES.map(|(name, sql)| (name.to_owned(), sql.to_owned())).into_iter();
         let statements = statements.chain(seeds(STATEMENTS).map(|seed| (format!("{seed:03}"), generated(seed))));
         let statements = statements.chain(seeds(CYCLIC).map(|seed| (format!("cyclic_{seed:02}"), cyclic(seed))));
