@@ -19,6 +19,8 @@ use crate::usual::{Hashed, JoinKind, RowWork};
 const PLANNING: f64 = 50.0;
 /// The share of that which counts while neither plan has been made. A count that takes less is never in doubt.
 const UNPLANNED: f64 = 0.25;
+/// A glimpse, in the same measure. It decodes whole pages and dictionaries, while nothing else runs.
+const GLIMPSE: f64 = 500.0;
 const BUILD: f64 = 6.0;
 const PROBE: f64 = 3.0;
 const MATCH: f64 = 3.0;
@@ -83,10 +85,12 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Verdi
         return Verdict::Count;
     }
     let evidence = Evidence::new(contest, loaded, &[]);
-    match compare(spec, &evidence, Guess::Most, PLANNING) {
+    let loss = |guess, spared| compare(spec, &evidence, guess, planning(contest) - spared);
+    match loss(Guess::Most, 0.0) {
         Some(loss) => Verdict::Stock(loss),
-        None if loaded.iter().all(Option::is_some) => Verdict::Count,
-        None => compare(spec, &evidence, Guess::Least, PLANNING).map_or(Verdict::Count, |_| Verdict::Open),
+        None if loaded.iter().all(Option::is_some) || loss(Guess::Least, 0.0).is_none() => Verdict::Count,
+        // A glimpse must be able to gain more than it costs.
+        None => loss(Guess::Most, GLIMPSE * contest.batch_size as f64).map_or(Verdict::Open, Verdict::Stock),
     }
 }
 
@@ -97,17 +101,17 @@ pub fn with_glimpses(
     loaded: &[Option<Loaded>],
     glimpses: &[Option<Loaded>],
 ) -> Option<Loss> {
-    compare(spec, &Evidence::new(contest, loaded, glimpses), Guess::Usual, PLANNING)
+    compare(spec, &Evidence::new(contest, loaded, glimpses), Guess::Usual, planning(contest))
 }
 
 /// The loss that is certain before any row is seen.
 pub fn by_statistics(spec: &Spec, contest: &Contest) -> Option<Loss> {
-    compare(spec, &Evidence::new(contest, &[], &[]), early_guess(contest), PLANNING)
+    compare(spec, &Evidence::new(contest, &[], &[]), early_guess(contest), planning(contest))
 }
 
 /// The same by `samples` of some sources, before the count is planned.
 pub fn foresee(spec: &Spec, contest: &Contest, samples: &[Option<Loaded>]) -> Option<Loss> {
-    compare(spec, &Evidence::new(contest, samples, &[]), early_guess(contest), UNPLANNED * PLANNING)
+    compare(spec, &Evidence::new(contest, samples, &[]), early_guess(contest), UNPLANNED * planning(contest))
 }
 
 /// What is in doubt is left to the review, if there will be one.
@@ -115,14 +119,20 @@ fn early_guess(contest: &Contest) -> Guess {
     if contest.is_reviewed { Guess::Most } else { Guess::Usual }
 }
 
-fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, planning: f64) -> Option<Loss> {
+fn planning(contest: &Contest) -> f64 {
+    let tables: usize = contest.usual.branches.iter().map(|chain| chain.tables.len()).sum();
+    PLANNING * (contest.batch_size * tables) as f64
+}
+
+/// `head_start` is what the count may take beyond the work of the stock plan.
+fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> Option<Loss> {
     let _span = tracing::debug_span!("weigh").entered();
-    let contest @ Contest { usual, .. } = evidence.contest;
+    let usual = &evidence.contest.usual;
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
     let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
     let count = MARGIN * (encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>());
 
-    let mut stock = planning * (contest.batch_size * tables().count()) as f64;
+    let mut stock = head_start;
     let mut verdict =
         Loss { joined: None, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
