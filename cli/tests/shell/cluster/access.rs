@@ -7,6 +7,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
+use datafusion_distributed::grpc::DefaultChannelResolver;
 use datafusion_distributed::{
     DistributedExec, DistributedExt, NetworkBoundary, NetworkCoalesceExec, SessionStateBuilderExt, Stage,
     WorkerQueryContext, WorkerResolver,
@@ -65,6 +66,8 @@ impl WorkerResolver for Only {
 fn send(worker: &Worker, sql: &str, depth: usize) -> Result<usize> {
     Builder::new_multi_thread().enable_all().thread_stack_size(64 << 20).build()?.block_on(async {
         let builder = SessionStateBuilder::new().with_default_features();
+        // The shared one is found by an address, and so may hold the connections of a runtime that has ended.
+        let builder = builder.with_distributed_channel_resolver(DefaultChannelResolver::default());
         let builder = builder.with_distributed_worker_resolver(Only(worker.url.parse().unwrap()));
         let ctx = SessionContext::new_with_state(builder.with_distributed_planner().build());
         let plan = SessionContext::new().sql(sql).await?.create_physical_plan().await?;
