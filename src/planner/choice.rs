@@ -58,6 +58,7 @@ pub async fn choose(
     let rows = inputs.iter().zip(&statistics).map(|(input, statistics)| sizes::rows(input, statistics)).collect_vec();
     // Otherwise the choice is final, and rests on statistics.
     let can_replan = can_replan(recognized, session);
+    let is_reviewed = can_replan && matches!(recognized.rival, Rival::Weighed(..));
     let weighed = if let Rival::Weighed(usual, _) | Rival::Burdened(usual, _) = &recognized.rival {
         let (schemas, batch_size) =
             (inputs.iter().map(|input| input.schema()).collect(), session.config().batch_size());
@@ -69,16 +70,17 @@ pub async fn choose(
             unprojected,
             rows: rows.clone(),
             batch_size,
-            is_reviewed: can_replan && matches!(recognized.rival, Rival::Weighed(..)),
+            is_reviewed,
         }))
     } else {
         None
     };
     let contest = weighed.clone().filter(|_| matches!(recognized.rival, Rival::Weighed(..)));
+    let reviewed = weighed.clone().filter(|_| is_reviewed);
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
-        last: contest.as_ref().filter(|_| can_replan).and_then(|contest| sizes::streamed(&contest.usual, &rows)),
+        last: reviewed.as_ref().and_then(|contest| sizes::streamed(&contest.usual, &rows)),
         rows,
         notes: recognized.notes.clone(),
         can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),
@@ -96,7 +98,7 @@ pub async fn choose(
     let spec = Arc::new(spec);
     let count = SharpCountExec::new(
         Job::new(Arc::clone(&spec), exprs, inputs.clone(), Arc::clone(&recognized.schema), locator(session.config()))
-            .with_contest(contest.clone().filter(|_| can_replan)),
+            .with_contest(reviewed),
     );
     // With one input that is yet to be read, no join can be measured.
     let is_final = !can_replan || (spec.last.is_some() && inputs.len() == 1);
@@ -129,7 +131,7 @@ pub async fn choose(
         Choice::Count(Some(First::Stock(Some(loss))))
     } else {
         Choice::Count(match recognized.rival {
-            Rival::Weighed(..) if can_replan => Some(First::Count),
+            _ if is_reviewed => Some(First::Count),
             Rival::GoesFirst if can_replan => Some(First::Stock(None)),
             _ => None,
         })

@@ -28,7 +28,7 @@ pub async fn foreseen_loss(
         return None;
     }
     let is_held = |source: usize| spec.last.is_some_and(|last| last.0 == source);
-    // The largest table is worth a sample only for its groups.
+    // The largest table is worth a sample only for the size of the stock plan's sets.
     let is_sampled = |source: usize| !is_held(source) || contest.usual.sets().next().is_some();
     let previews: Vec<_> = inputs.iter().map(Preview::of).collect();
     let unread = match &recognized.rival {

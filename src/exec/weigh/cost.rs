@@ -104,7 +104,7 @@ pub fn with_glimpses(
     compare(spec, &Evidence::new(contest, loaded, glimpses), Guess::Usual, planning(contest))
 }
 
-/// The loss that is certain before any row is seen.
+/// The loss that is expected before any row is seen.
 pub fn by_statistics(spec: &Spec, contest: &Contest) -> Option<Loss> {
     compare(spec, &Evidence::new(contest, &[], &[]), early_guess(contest), planning(contest))
 }
@@ -194,7 +194,7 @@ fn aggregation(intake: &Intake, joined: f64) -> f64 {
     }
     let (groups, texts) = (intake.groups(rows), counted(Hashed::Text));
     let visits = rows * (groups / *batch_size as f64).min(1.0);
-    // Then the count gains as much by few values.
+    // A count that condenses its input gains as much by few values as the sets do.
     let misses = if is_condensed(intake) { 1.0 } else { (groups * intake.values(texts) / CACHED).clamp(HIT, 1.0) };
     let of_text = groups * TEXT_SET - texts * (1.0 - misses) * row_cost(&RowWork::HashInGroup(Hashed::Text));
     let of_sets = usual.sets().map(|values| visits * VISIT + if values == Hashed::Text { of_text } else { 0.0 });

@@ -64,7 +64,7 @@ impl Intake<'_> {
         (!shares.is_empty()).then(|| shares.iter().sum::<f64>() / shares.len() as f64)
     }
 
-    /// Those of the tasks that read only tables of the chain.
+    /// The queries of the tasks that read only tables of the chain.
     fn queries(&self) -> impl Iterator<Item = &Query> {
         let plan = &self.spec.plan;
         let is_joined = |atom: &Atom| self.chain.tables.iter().any(|own| own.source == plan.tables[&atom.table].source);
@@ -147,12 +147,10 @@ impl Intake<'_> {
                 JoinKind::Semi | JoinKind::Mark => vec![],
             })
         });
-        let share =
-            |(own, theirs): (SourceColumns, SourceColumns)| match (evidence.values(&own), evidence.values(&theirs)) {
-                (Some(own), Some(theirs)) => theirs / own,
-                _ => self.unknown_share(),
-            };
-        edges.filter(|(own, _)| own.0 == source).map(share).fold(rows / evidence.rows(source), f64::min).min(1.0)
+        let values =
+            edges.filter(|(own, _)| own.0 == source).map(|(a, b)| evidence.values(&a).zip(evidence.values(&b)));
+        let shares = values.map(|both| both.map_or(self.unknown_share(), |(own, theirs)| theirs / own));
+        shares.fold(rows / evidence.rows(source), f64::min).min(1.0)
     }
 }
 

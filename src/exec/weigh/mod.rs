@@ -1,8 +1,9 @@
-//! Weighs the count against the stock plan, by how often the keys of the loaded inputs repeat.
+//! Weighs the count against the stock plan, by how often keys repeat and by what the aggregate is given.
 //!
 //! Where joins multiply no rows, a hash join streams the largest table past the others once, whereas a count holds it,
-//! encodes it, and passes over it for each aggregate. So that table is read last, and only if the count is expected to
-//! win. Otherwise the count gives up, and the stock plan takes over the rows that have been loaded.
+//! encodes it, and passes over it for each aggregate. So that table is loaded last, and only if the count is expected to
+//! win, which may take a glimpse of it to tell. Otherwise the count gives up, and the stock plan takes over the rows
+//! that have been loaded.
 //!
 //! Tables in memory need no loading to be sampled, so there the count is weighed first while it is planned.
 
