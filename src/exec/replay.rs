@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::Poll;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
@@ -18,6 +19,8 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
+use futures::future::poll_fn;
+use futures::{FutureExt, stream};
 use itertools::Itertools;
 use sharpcq_core::query::ColumnId;
 
@@ -61,6 +64,22 @@ impl ReplayExec {
     }
 }
 
+/// Lets another thread take this task.
+///
+/// The partition that has built the table of a join wakes the others, and Tokio keeps the last for the same thread. A scan
+/// would now wait for its file. Rows that are ready would be probed first, all of them, and so one partition after another.
+/// `yield_now` would only change their order.
+fn step_aside() -> impl Future<Output = ()> {
+    let mut is_done = false;
+    poll_fn(move |cx| {
+        if std::mem::replace(&mut is_done, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
 impl DisplayAs for ReplayExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}: rows={}", self.name(), self.batches.iter().map(RecordBatch::num_rows).sum::<usize>())
@@ -93,10 +112,8 @@ impl ExecutionPlan for ReplayExec {
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let own = self.batches.iter().skip(partition).step_by(self.properties.partitioning.partition_count());
-        Ok(Box::pin(RecordBatchStreamAdapter::new(
-            self.schema(),
-            futures::stream::iter(own.cloned().map(Ok).collect_vec()),
-        )))
+        let batches = stream::iter(own.cloned().map(Ok).collect_vec());
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), step_aside().map(|()| batches).flatten_stream())))
     }
 
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
