@@ -197,6 +197,16 @@ impl CountPlan {
         self.origin(table, term.column)
     }
 
+    /// The source columns whose values matter to `query`.
+    pub fn valued(&self, query: &Query) -> Vec<(SourceId, ColumnId)> {
+        let terms = query.atoms.iter().flat_map(|atom| atom.terms.iter().map(move |term| (atom.table, term)));
+        let valued = query.valued();
+        terms
+            .filter(|(_, term)| valued.contains(term.var))
+            .map(|(table, term)| self.origin(table, term.column))
+            .collect()
+    }
+
     /// Whether sorting may have something to eliminate.
     pub fn has_inequalities(&self) -> bool {
         self.tasks.iter().any(|task| task.query.has_inequalities()) || self.flags().next().is_some()

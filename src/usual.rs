@@ -13,6 +13,8 @@ pub struct Usual {
     pub branches: Vec<Chain>,
     /// What the aggregate does with each row that they give.
     pub work: Vec<RowWork>,
+    /// The columns of the sources that take time to compute, and that it computes only after the joins.
+    pub computed: Vec<Computed>,
     /// Whether the count hands values to a stock aggregation, and not only totals.
     pub lists_values: bool,
     /// Whether a task rests on how the rows of two tables relate, as when the core drops an atom. That need not hold
@@ -37,6 +39,14 @@ impl Usual {
             _ => None,
         })
     }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Computed {
+    pub source: SourceId,
+    pub column: ColumnId,
+    /// In nanoseconds for each row.
+    pub effort: f64,
 }
 
 /// Tables that are joined one after another.

@@ -21,14 +21,14 @@ use datafusion::physical_plan::{
 use futures::{TryStreamExt, stream};
 
 use super::started::{Started, one_partition, start};
-use super::watch::Watch;
+use super::watch::{Watch, Watched};
 use super::weigh::{Handover, Kept, Loss};
 
 /// Plans the rows of an aggregate while its statement runs.
 #[async_trait]
-pub trait Contenders: Send + Sync {
-    /// The stock plan, with the conditions of its joins under `watch`. `loaded` has the rows of some sources.
-    async fn stock(&self, loaded: &[Option<Kept>], watch: &Arc<Watch>) -> Result<Arc<dyn ExecutionPlan>>;
+pub trait Contenders: fmt::Debug + Send + Sync {
+    /// The stock plan. `loaded` has the rows of some sources.
+    async fn stock(&self, loaded: &[Option<Kept>]) -> Result<Watched>;
 
     /// A count that does not give up.
     async fn count(&self) -> Result<Arc<dyn ExecutionPlan>>;
@@ -75,26 +75,23 @@ impl ChoiceExec {
     }
 
     async fn choose(self, context: Arc<TaskContext>) -> Result<Started> {
-        let new_watch = || Watch::new(context.session_config().batch_size());
-        let (stock, watch, loss) = match &self.first {
-            First::Watched(watch, loss) => (Ok(Arc::clone(&self.child)), Arc::clone(watch), *loss),
-            First::Stock(loss) => {
-                let watch = new_watch();
-                (self.contenders.stock(&[], &watch).await, watch, *loss)
+        let (stock, loss) = match &self.first {
+            First::Watched(watch, loss) => {
+                (Ok(Watched { plan: Arc::clone(&self.child), watch: Arc::clone(watch) }), *loss)
             }
+            First::Stock(loss) => (self.contenders.stock(&[]).await, *loss),
             First::Count => {
                 let error = match start(Arc::clone(&self.child), &context).await {
                     Ok(rows) => return Ok(rows),
                     Err(error) => error,
                 };
-                let Some(Handover { verdict, loaded }) = Handover::of(&error) else { return Err(error) };
-                let watch = new_watch();
-                (self.contenders.stock(loaded, &watch).await, watch, Some(*verdict))
+                let Some(Handover { verdict, stock }) = Handover::of(&error) else { return Err(error) };
+                (Ok(stock.clone()), Some(*verdict))
             }
         };
-        watch.expect(loss.and_then(|loss| loss.joined).map_or(0, |rows| rows as usize));
-        match stock.and_then(|plan| watch.plan(plan)) {
-            Ok(stock) => {
+        match stock.and_then(|Watched { plan, watch }| Ok((watch.plan(plan)?, watch))) {
+            Ok((stock, watch)) => {
+                watch.expect(loss.and_then(|loss| loss.joined).map_or(0, |rows| rows as usize));
                 let _patience = self.contenders.has_shared_joins().then(|| {
                     let (contenders, context) = (Arc::clone(&self.contenders), Arc::clone(&context));
                     let pairs = async move { contenders.shared_pairs(context).await.unwrap_or(0) };

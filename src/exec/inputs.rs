@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::filter::FilterExec;
+use futures::FutureExt;
 use sharpcq_core::data::Context;
 use sharpcq_core::query::{ColumnId, SourceId};
+use tracing::Instrument;
 
 use super::host::{is_out_of_memory, to_datafusion};
 use super::job::Job;
@@ -19,7 +22,7 @@ use super::load::{
     range_condition,
 };
 use super::passes::split_columns;
-use super::weigh::{Handover, Kept, Referee};
+use super::weigh::{Contest, Handover, Kept, Referee};
 
 pub struct Inputs<'a> {
     pub cx: &'a Context,
@@ -66,25 +69,41 @@ struct Contested<'a> {
     referee: Referee<'a>,
 }
 
-#[async_trait]
-impl Review for Contested<'_> {
-    async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()> {
-        let Self { job, layout, referee } = self;
-        let Some(contest) = &job.contest else { return Ok(()) };
-        let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
-        // What has been spilled is not sampled, and a hash join would hardly fit.
-        let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
-        let verdict = if has_spilled || layout.vital.iter().any(is_empty) { None } else { referee.loss(loaded).await };
-        let Some(verdict) = verdict else { return Ok(()) };
+impl Contested<'_> {
+    /// For each source, its rows if the stock plan can use them.
+    fn kept(&self, contest: &Contest, loaded: &[Option<Loaded>]) -> Result<Vec<Option<Kept>>> {
         let usable = |(part, own): (usize, &Option<Loaded>)| {
-            let may_mislead = contest.usual.relates_tables && layout.links.iter().any(|link| link.to.0 == part);
+            let may_mislead = contest.usual.relates_tables && self.layout.links.iter().any(|link| link.to.0 == part);
             let [statistics, unprojected] =
                 [&contest.statistics, &contest.unprojected].map(|all| Arc::clone(&all[part]));
             let kept = |batches| Kept { batches, statistics, unprojected };
             own.as_ref().filter(|_| !may_mislead).map(|own| own.restored().map(kept)).transpose()
         };
-        let loaded = loaded.iter().enumerate().map(usable).collect::<Result<_>>()?;
-        Err(DataFusionError::External(Box::new(Handover { verdict, loaded })))
+        loaded.iter().enumerate().map(usable).collect()
+    }
+}
+
+#[async_trait]
+impl Review for Contested<'_> {
+    async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()> {
+        let Self { job, layout, referee } = self;
+        let (Some(contest), Some(contenders)) = (&job.contest, job.contenders.clone()) else { return Ok(()) };
+        let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
+        // What has been spilled is not sampled, and a hash join would hardly fit.
+        let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
+        let loss = referee.loss(loaded).shared();
+        if has_spilled || layout.vital.iter().any(is_empty) || matches!(loss.clone().now_or_never(), Some(None)) {
+            return Ok(());
+        }
+        // The verdict may still wait for a glimpse, which leaves a thread free for this.
+        let kept = self.kept(contest, loaded)?;
+        let planning = SpawnedTask::spawn(async move { contenders.stock(&kept).await }.in_current_span());
+        let Some(verdict) = loss.await else { return Ok(()) };
+        match planning.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? {
+            Ok(stock) => return Err(DataFusionError::External(Box::new(Handover { verdict, stock }))),
+            Err(error) => tracing::debug!(%error, "the stock plan cannot be made"),
+        }
+        Ok(())
     }
 }
 

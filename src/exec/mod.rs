@@ -33,8 +33,8 @@ pub use job::Job;
 pub use load::{Feed, Selection, WORTH_WAITING, side_by_side};
 pub use operator::SharpCountExec;
 pub use replay::ReplayExec;
-pub use watch::Watch;
-pub use weigh::{Contest, Kept, Loss, Preview, by_statistics, foresee};
+pub use watch::{Watch, Watched};
+pub use weigh::{Contest, Kept, Loss, Preview, by_statistics, foresee, should_guess};
 #[cfg(feature = "cluster")]
 pub use {
     load::{Layout, Part, Pass, Share, remainders},

@@ -34,6 +34,13 @@ const STOPPED: u8 = 1;
 const RELEASED: u8 = 2;
 const PATIENT: u8 = 3;
 
+/// A stock plan, with the conditions of its joins under `watch`.
+#[derive(Clone)]
+pub struct Watched {
+    pub plan: Arc<dyn ExecutionPlan>,
+    pub watch: Arc<Watch>,
+}
+
 #[derive(Debug)]
 pub struct Watch {
     /// The rows that each join may give so far.

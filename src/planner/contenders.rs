@@ -1,5 +1,6 @@
 //! The plans that can take the place of a count while its statement runs.
 
+use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -13,7 +14,7 @@ use datafusion::physical_plan::{ExecutionPlan, collect};
 
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
-use crate::exec::{Contenders, Kept, ReplayExec, Watch};
+use crate::exec::{Contenders, Kept, ReplayExec, Watch, Watched};
 use crate::identity::{is_distinct, is_same_plan};
 use crate::recognize::{Recognized, Reuse, Rival, Top};
 
@@ -104,12 +105,19 @@ impl InSession {
     }
 }
 
+impl fmt::Debug for InSession {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("InSession").finish_non_exhaustive()
+    }
+}
+
 #[async_trait]
 impl Contenders for InSession {
-    async fn stock(&self, loaded: &[Option<Kept>], watch: &Arc<Watch>) -> Result<Arc<dyn ExecutionPlan>> {
+    async fn stock(&self, loaded: &[Option<Kept>]) -> Result<Watched> {
         let Self(stock, state) = self;
-        let plan = stock.watched(loaded, state.config().target_partitions(), watch)?;
-        stock.rewriter.inner.create_physical_plan(&plan, state).await
+        let watch = Watch::new(state.config().batch_size());
+        let plan = stock.watched(loaded, state.config().target_partitions(), &watch)?;
+        Ok(Watched { plan: stock.rewriter.inner.create_physical_plan(&plan, state).await?, watch })
     }
 
     async fn count(&self) -> Result<Arc<dyn ExecutionPlan>> {

@@ -7,7 +7,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::rewriter::Rewriter;
 use super::sizes::{rows, statistics};
-use crate::exec::{Contest, Loss, Preview, foresee};
+use crate::exec::{Contest, Loss, Preview, foresee, should_guess};
 use crate::identity::{has_join, is_repeatable};
 use crate::plan::Spec;
 use crate::recognize::{Recognized, Rival};
@@ -28,19 +28,23 @@ pub async fn foreseen_loss(
         return None;
     }
     let is_held = |source: usize| spec.last.is_some_and(|last| last.0 == source);
-    // The largest table is worth a sample only for the size of the stock plan's sets.
-    let is_sampled = |source: usize| !is_held(source) || contest.usual.sets().next().is_some();
     let previews: Vec<_> = inputs.iter().map(Preview::of).collect();
     let unread = match &recognized.rival {
         Rival::Burdened(_, unread) => &unread[..],
         _ if previews.iter().enumerate().all(|(source, own)| own.is_some() || is_held(source)) => &[],
+        _ if should_guess(spec, contest) => &[],
         // The count will know more once it has loaded them.
         _ => return None,
     };
-    let samples = previews.iter().enumerate().map(|(source, preview)| {
-        preview.as_ref().filter(|_| is_sampled(source)).map(|preview| preview.take(source)).transpose()
-    });
-    let loss = foresee(spec, contest, &samples.collect::<Result<Vec<_>, _>>().ok()?)?;
+    let sample = |source: usize| previews[source].as_ref().map(|preview| preview.take(source)).transpose();
+    let samples = (0..inputs.len()).map(|source| if is_held(source) { Ok(None) } else { sample(source) });
+    let mut samples: Vec<_> = samples.collect::<Result<_, _>>().ok()?;
+    // The largest table is worth a sample only if the others leave the count a chance.
+    let loss = foresee(spec, contest, &samples).or_else(|| {
+        let last = spec.last?;
+        samples[last] = Some(sample(last.0).ok()??);
+        foresee(spec, contest, &samples)
+    })?;
 
     let mut burden = 0_usize;
     for table in unread {

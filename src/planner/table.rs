@@ -20,7 +20,7 @@ use super::contenders::{InSession, Parts, StockAggregate};
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
-use crate::exec::{ChoiceExec, FallbackExec, First, Loss, Risks, SharpCountExec, Standby, Watch};
+use crate::exec::{ChoiceExec, Contenders, FallbackExec, First, Loss, Risks, SharpCountExec, Standby, Watch};
 use crate::identity::reads_work_table;
 use crate::placement::{is_coordinator, is_spread};
 use crate::recognize::{Failures, Producer, Recognized, Rival, may_fail};
@@ -44,20 +44,8 @@ impl CountTable {
         StockAggregate::new(&self.rewriter, &self.aggregate, &self.recognized)
     }
 
-    /// `plan`, with the stock plan standing by to take over from it, or to go first.
-    fn with_choice(
-        &self,
-        plan: Arc<dyn ExecutionPlan>,
-        first: First,
-        rows: Option<usize>,
-        session: &dyn Session,
-    ) -> Arc<dyn ExecutionPlan> {
-        match session.as_any().downcast_ref::<SessionState>() {
-            Some(state) => {
-                Arc::new(ChoiceExec::new(plan, first, Arc::new(InSession(self.stock(), state.clone())), rows))
-            }
-            None => plan,
-        }
+    fn contenders(&self, session: &dyn Session) -> Option<Arc<dyn Contenders>> {
+        Some(Arc::new(InSession(self.stock(), session.as_any().downcast_ref::<SessionState>()?.clone())))
     }
 
     /// The stock plan under watch, unless somebody asks to see the count.
@@ -68,7 +56,8 @@ impl CountTable {
         let watch = Watch::new(session.config().batch_size());
         let plan = self.stock().watched(&[], session.config().target_partitions(), &watch)?;
         let plan = self.rewriter.plan_as_is(&plan, session).await.ok().filter(|own| !own.boundedness().is_unbounded());
-        Ok(plan.map(|plan| self.with_choice(plan, First::Watched(watch, loss), None, session)))
+        let choice = |(plan, contenders)| ChoiceExec::new(plan, First::Watched(watch, loss), contenders, None);
+        Ok(plan.zip(self.contenders(session)).map(|own| Arc::new(choice(own)) as _))
     }
 
     /// The sources, rewritten. Relational steps above them are aggregates over joins too, and must be left as they are.
@@ -199,9 +188,14 @@ impl TableProvider for CountTable {
             Choice::Count(_) if count.job.spec.on_cluster => self.counted(count, session).await?,
             Choice::Count(first) => {
                 let rows = count.job.spec.rows.iter().copied().max().flatten();
-                let count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;
+                let mut count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;
+                let contenders = first.as_ref().and_then(|_| self.contenders(session));
+                count.job.contenders.clone_from(&contenders);
                 let plan = self.counted(count, session).await?;
-                first.into_iter().fold(plan, |plan, first| self.with_choice(plan, first, rows, session))
+                match first.zip(contenders) {
+                    Some((first, contenders)) => Arc::new(ChoiceExec::new(plan, first, contenders, rows)),
+                    None => plan,
+                }
             }
         };
         self.with_fallback(plan, is_limited, session)

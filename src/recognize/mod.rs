@@ -17,6 +17,7 @@ mod alternatives;
 mod compared;
 mod declined;
 mod differences;
+mod effort;
 mod either;
 mod expand;
 mod expr;

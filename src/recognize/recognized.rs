@@ -10,6 +10,7 @@ use sharpcq_core::query::Query;
 use super::aggregates::{Tasks, plan};
 use super::alternatives::{Bodies, Unions};
 use super::declined::{Result, decline};
+use super::effort::GREAT;
 use super::expr::is_movable;
 use super::finish::Finish;
 use super::implied::share_filters;
@@ -134,7 +135,10 @@ impl Attempt<'_> {
         let is_filtered = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(join) if join.filter.is_some());
         let has_other_joins =
             self.expanded.is_some() && (union_below(input).is_some() || has_operator(input, is_filtered));
-        if stops_early || has_other_joins || !describer.has_only_parts_of(input, &bodies.all) {
+        let computed = describer.sources.computed(&describer.flattener.leaves);
+        let may_waste =
+            bodies.all.iter().any(|body| body.leaves.len() > 1) && computed.iter().any(|own| own.effort >= GREAT);
+        if stops_early || has_other_joins || may_waste || !describer.has_only_parts_of(input, &bodies.all) {
             return Ok(Rival::GoesFirst);
         }
         // A FULL JOIN costs about what its first branch does.
@@ -148,6 +152,7 @@ impl Attempt<'_> {
         let usual = Usual {
             branches: branches.iter().map(|body| describer.chain(body)).try_collect()?,
             work: describer.work(self.aggregate, &branches[0], self.is_stacked),
+            computed,
             lists_values,
             relates_tables: plan.tasks.iter().any(|task: &Task| tables(&task.query) != tables(&task.written)),
         };

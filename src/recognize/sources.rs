@@ -12,10 +12,12 @@ use itertools::Itertools;
 use sharpcq_core::query::{ColumnId, ExprId, SourceId, Symbol, TableId};
 
 use super::declined::{Declined, Result};
+use super::effort::effort;
 use super::expr::{inline, is_strict};
 use super::leaf::{Base, Leaf};
 use crate::identity::has_operator;
 use crate::plan::{Compared, CountPlan, Fill, PaddedColumn, Padding, Table, Task};
+use crate::usual::Computed;
 
 /// An expression that the operator evaluates, and the schema of its arguments.
 pub type Deferred = (Expr, DFSchema);
@@ -167,6 +169,16 @@ impl Sources {
     pub fn load(&mut self, leaf: &Leaf, expr: &Expr) -> Result<ColumnId> {
         let source = self.source_of(leaf).ok_or_else(|| Declined("a table is not read".into()))?;
         Ok(self.source_column(self.read[source], leaf, expr)?.0)
+    }
+
+    /// The columns of its sources that take time to compute, beyond what `leaves` compute in any plan.
+    pub fn computed(&self, leaves: &[Leaf]) -> Vec<Computed> {
+        let given = leaves.iter().flat_map(|leaf| &leaf.columns).filter(|own| own.try_as_col().is_none()).collect_vec();
+        let of_source = |(source, &read): (usize, &SourceId)| {
+            let efforts = self.sources[read].columns.iter().map(|expr| effort(expr, &given)).enumerate();
+            efforts.map(move |(column, effort)| Computed { source: SourceId(source), column: ColumnId(column), effort })
+        };
+        self.read.iter().enumerate().flat_map(of_source).filter(|own| own.effort > 0.0).collect()
     }
 
     /// The inputs and the expressions of that plan.

@@ -202,6 +202,42 @@ async fn the_stock_plan_is_charged_only_for_the_values_that_it_counts() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_function_is_not_called_on_rows_that_the_join_drops() {
+    for is_in_memory in [true, false] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let facts = "value % 7 AS x, value % 2003 AS k, 'a tag of ' || value AS tag FROM range(300000)";
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}")).await;
+        run(&ctx, "CREATE TABLE kinds AS SELECT value AS k, value % 100 AS y FROM range(2003)").await;
+        if !is_in_memory {
+            store(&ctx, "facts", "parquet", folder.path()).await;
+        }
+        for (function, rows, is_stock) in [
+            ("upper", "kinds USING (k) WHERE y < 2", true),
+            ("upper", "kinds USING (k)", false),
+            ("md5", "kinds USING (k) WHERE y < 2", true),
+            ("md5", "kinds ON y = x", false),
+        ] {
+            let sql = format!("SELECT x, COUNT(DISTINCT {function}(tag)), COUNT(*) FROM facts JOIN {rows} GROUP BY 1");
+            let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
+            assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn statistics_decide_first_if_a_function_would_be_called_before_the_weighing() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let facts = "value AS id, value % 999 * 300 AS k, value % 7 AS x, 'a tag of ' || value AS tag FROM range(100000)";
+    run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}")).await;
+    store(&ctx, "facts", "parquet", folder.path()).await;
+    for (value, key, is_planned) in [("upper(b.tag)", "id", false), ("upper(b.tag)", "k", true), ("b.tag", "id", true)]
+    {
+        let sql = format!("SELECT a.x, MAX({value}) FROM facts a JOIN facts b USING ({key}) GROUP BY 1");
+        assert_eq!(plans_a_count(&ctx, &sql).await, is_planned, "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn many_groups_are_sorted_on_all_threads() {
     for repeats in [1, 20] {
         let ctx = star(repeats).await;

@@ -3,6 +3,8 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
@@ -19,7 +21,7 @@ use crate::usual::{Hashed, JoinKind, RowWork};
 const PLANNING: f64 = 50.0;
 /// The share of that which counts while neither plan has been made. A count that takes less is never in doubt.
 const UNPLANNED: f64 = 0.25;
-/// A glimpse, in the same measure. It decodes whole pages and dictionaries, while nothing else runs.
+/// A glimpse, in the same measure. It decodes whole pages and dictionaries.
 const GLIMPSE: f64 = 500.0;
 const BUILD: f64 = 6.0;
 const PROBE: f64 = 3.0;
@@ -46,6 +48,9 @@ const ENCODE: [f64; 3] = [2.0, 5.0, 25.0];
 const PASS: [f64; 3] = [1.5, 7.0, 20.0];
 /// A combination of values that DataFusion is handed, for a condition or an aggregate.
 const LIST: f64 = 40.0;
+
+/// The range of a column over its rows, if it numbers them.
+const SERIAL: Range<f64> = 1.0..1.1;
 
 /// A count keeps its threads less busy than a hash join does, so it must be this much cheaper to be as fast.
 const MARGIN: f64 = 1.3;
@@ -94,12 +99,30 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Verdi
     }
 }
 
+/// The source on which a verdict is likely to hang: the last one, if it may give the stock plan costly sets.
+pub fn in_doubt(spec: &Spec, contest: &Contest) -> Option<SourceId> {
+    let per_row: f64 = contest.usual.sets().map(|values| row_cost(&RowWork::HashInGroup(values))).sum();
+    let rows = |last| Evidence::new(contest, &[], &[]).rows(last);
+    spec.last.filter(|&last| per_row * rows(last) > GLIMPSE * contest.batch_size as f64)
+}
+
+/// Whether statistics should decide which plan starts: a count that gives up will have spent much on computed columns,
+/// and each join is on ids that fill their range. Of any other keys, statistics can hide how often they repeat.
+pub fn should_guess(spec: &Spec, contest: &Contest) -> bool {
+    let evidence = Evidence::new(contest, &[], &[]);
+    let is_serial = |(source, column)| {
+        evidence.span(source, column).is_some_and(|span| SERIAL.contains(&(span / evidence.rows(source))))
+    };
+    computing(&evidence, |source| Some(source) != spec.last) > planning(contest)
+        && contest.usual.keys().all(|key| key.into_iter().any(is_serial))
+}
+
 /// Settles an open verdict. `None` if the count should go on.
 pub fn with_glimpses(
     spec: &Spec,
     contest: &Contest,
     loaded: &[Option<Loaded>],
-    glimpses: &[Option<Loaded>],
+    glimpses: &[Option<Arc<Loaded>>],
 ) -> Option<Loss> {
     compare(spec, &Evidence::new(contest, loaded, glimpses), Guess::Usual, planning(contest))
 }
@@ -111,7 +134,7 @@ pub fn by_statistics(spec: &Spec, contest: &Contest) -> Option<Loss> {
 
 /// The same by `samples` of some sources, before the count is planned.
 pub fn foresee(spec: &Spec, contest: &Contest, samples: &[Option<Loaded>]) -> Option<Loss> {
-    compare(spec, &Evidence::new(contest, samples, &[]), early_guess(contest), UNPLANNED * planning(contest))
+    compare(spec, &Evidence::of_samples(contest, samples), early_guess(contest), UNPLANNED * planning(contest))
 }
 
 /// What is in doubt is left to the review, if there will be one.
@@ -124,6 +147,12 @@ fn planning(contest: &Contest) -> f64 {
     PLANNING * (contest.batch_size * tables) as f64
 }
 
+/// What the count spends on the computed columns of the sources that are `wanted`.
+fn computing(evidence: &Evidence, wanted: impl Fn(SourceId) -> bool) -> f64 {
+    let columns = evidence.contest.usual.computed.iter().filter(|own| wanted(own.source));
+    columns.map(|own| evidence.rows(own.source) * own.effort).sum()
+}
+
 /// `head_start` is what the count may take beyond the work of the stock plan.
 fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> Option<Loss> {
     let _span = tracing::debug_span!("weigh").entered();
@@ -131,8 +160,10 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
     let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
     let count = MARGIN * (encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>());
+    let count = count + computing(evidence, |source| !evidence.is_read(source));
 
-    let mut stock = head_start;
+    // To give up is to waste what has been computed, so the stock plan is no longer the safe choice.
+    let mut stock = head_start + computing(evidence, |source| evidence.is_read(source));
     let mut verdict =
         Loss { joined: None, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
@@ -187,7 +218,7 @@ fn aggregation(intake: &Intake, joined: f64) -> f64 {
         RowWork::HashInGroup(values) => rows * SKIP + counted(values) * (row_cost(work) - SKIP),
         _ => rows * row_cost(work),
     });
-    let of_rows: f64 = of_rows.sum();
+    let of_rows = of_rows.sum::<f64>() + matched * intake.computing();
     // Where values are listed, the groups of the count are not those of the statement.
     if usual.lists_values || usual.sets().next().is_none() {
         return of_rows;
@@ -227,13 +258,7 @@ fn row_cost(work: &RowWork) -> f64 {
 
 /// The columns whose values the count needs.
 fn valued(spec: &Spec) -> BTreeSet<(SourceId, ColumnId)> {
-    let columns = spec.plan.tasks.iter().map(|task| &task.query).flat_map(|query| {
-        let terms = query.atoms.iter().flat_map(|atom| atom.terms.iter().map(|term| (atom.table, term)));
-        terms
-            .filter(|(_, term)| query.valued().contains(term.var))
-            .map(|(table, term)| spec.plan.origin(table, term.column))
-    });
-    columns.collect()
+    spec.plan.tasks.iter().flat_map(|task| spec.plan.valued(&task.query)).collect()
 }
 
 fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {

@@ -36,14 +36,24 @@ pub struct Contest {
 pub struct Evidence<'a> {
     pub contest: &'a Contest,
     loaded: &'a [Option<Loaded>],
+    /// Whether those only stand for sources that are yet to be read.
+    are_samples: bool,
     /// The first rows of some sources that are not loaded.
-    glimpses: &'a [Option<Loaded>],
+    glimpses: &'a [Option<Arc<Loaded>>],
     samples: RefCell<BTreeMap<SourceColumns, Option<Rc<Sample>>>>,
 }
 
 impl<'a> Evidence<'a> {
-    pub fn new(contest: &'a Contest, loaded: &'a [Option<Loaded>], glimpses: &'a [Option<Loaded>]) -> Self {
-        Self { contest, loaded, glimpses, samples: RefCell::default() }
+    pub fn new(contest: &'a Contest, loaded: &'a [Option<Loaded>], glimpses: &'a [Option<Arc<Loaded>>]) -> Self {
+        Self { contest, loaded, are_samples: false, glimpses, samples: RefCell::default() }
+    }
+
+    pub fn of_samples(contest: &'a Contest, samples: &'a [Option<Loaded>]) -> Self {
+        Self { are_samples: true, ..Self::new(contest, samples, &[]) }
+    }
+
+    pub fn is_read(&self, source: SourceId) -> bool {
+        !self.are_samples && self.loaded(source).is_some()
     }
 
     pub fn loaded(&self, source: SourceId) -> Option<&Loaded> {
@@ -70,7 +80,7 @@ impl<'a> Evidence<'a> {
     }
 
     fn seen(&self, source: SourceId) -> Option<&Loaded> {
-        self.loaded(source).or_else(|| self.glimpses.get(source.0)?.as_ref())
+        self.loaded(source).or_else(|| self.glimpses.get(source.0)?.as_deref())
     }
 
     /// The share of the values of a column that are not NULL.

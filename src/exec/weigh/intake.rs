@@ -4,9 +4,9 @@ use itertools::Itertools;
 use sharpcq_core::query::{Atom, ColumnId, Query, Role, SourceId, Term};
 
 use super::evidence::Evidence;
-use crate::exec::load::{is_hashed, plain_type};
+use crate::exec::load::{WORTH_WAITING, is_hashed, plain_type};
 use crate::plan::{Fill, Padding, Spec};
-use crate::usual::{Chain, Hashed, JoinKind, Joined, SourceColumns};
+use crate::usual::{Chain, Computed, Hashed, JoinKind, Joined, SourceColumns};
 
 /// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,15 +34,23 @@ impl Intake<'_> {
     fn matched_on(&self, table: &Joined, theirs: &SourceColumns, own: &SourceColumns) -> f64 {
         let evidence = self.evidence;
         let is_loaded = |side: &SourceColumns| evidence.loaded(side.0).is_some();
-        // On an integer key the count drops rows without a match as they arrive, and so gains as much as the stock plan.
-        let is_hashed = own.1.iter().any(|&column| is_hashed(plain_type(evidence.data_type(own.0, column))));
+        let matters = !self.drops_early(if is_loaded(own) { theirs } else { own });
         let (rows, partner) = match table.kind {
-            JoinKind::Inner if is_hashed && is_loaded(theirs) && !is_loaded(own) => (own, theirs),
-            JoinKind::Inner if is_hashed && !is_loaded(theirs) => (theirs, own),
-            JoinKind::Semi if is_hashed || is_loaded(theirs) => (theirs, own),
+            JoinKind::Inner if matters && is_loaded(theirs) && !is_loaded(own) => (own, theirs),
+            JoinKind::Inner if matters && !is_loaded(theirs) => (theirs, own),
+            JoinKind::Semi if matters || is_loaded(theirs) => (theirs, own),
             _ => return 1.0,
         };
         if is_loaded(partner) { evidence.matched(rows, partner).unwrap_or(self.unknown_share()) } else { 1.0 }
+    }
+
+    /// Whether the count spends next to nothing on the rows that have no match on `key`, and so gains as much by them as
+    /// the stock plan. It drops those of a large source as they arrive, by integers, but after it has computed their columns.
+    fn drops_early(&self, (source, key): &SourceColumns) -> bool {
+        let evidence = self.evidence;
+        evidence.rows(*source) >= WORTH_WAITING as f64
+            && !key.iter().any(|&column| is_hashed(plain_type(evidence.data_type(*source, column))))
+            && self.computed().all(|own| evidence.is_read(own.source))
     }
 
     fn unknown_share(&self) -> f64 {
@@ -62,6 +70,21 @@ impl Intake<'_> {
         };
         let shares = self.queries().filter(is_distinct).filter(counts).map(|query| self.taken(query)).collect_vec();
         (!shares.is_empty()).then(|| shares.iter().sum::<f64>() / shares.len() as f64)
+    }
+
+    /// The time that the stock plan takes for the computed columns of a row that has its matches.
+    pub fn computing(&self) -> f64 {
+        let of_column = |own: &Computed| {
+            let needs = |query: &&Query| self.spec.plan.valued(query).contains(&(own.source, own.column));
+            // A value may stand under a `CASE`.
+            own.effort * self.queries().filter(needs).map(|query| self.taken(query)).reduce(f64::max).unwrap_or(1.0)
+        };
+        self.computed().map(of_column).sum()
+    }
+
+    fn computed(&self) -> impl Iterator<Item = &Computed> {
+        let is_joined = |own: &&Computed| self.chain.tables.iter().any(|table| table.source == own.source);
+        self.evidence.contest.usual.computed.iter().filter(is_joined)
     }
 
     /// The queries of the tasks that read only tables of the chain.

@@ -9,6 +9,7 @@
 
 mod cost;
 mod evidence;
+mod glimpse;
 mod intake;
 mod preview;
 mod referee;
@@ -20,19 +21,20 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Statistics};
 
-pub use self::cost::{Loss, by_statistics, foresee};
+pub use self::cost::{Loss, by_statistics, foresee, should_guess};
 pub use self::evidence::Contest;
 pub use self::preview::Preview;
 pub use self::referee::Referee;
+use super::watch::Watched;
 
-/// What a count that gives up leaves to the stock plan. It travels as an error, through whatever lies between them.
+/// The stock plan that takes the place of a count which gives up. It travels as an error, through whatever lies between them.
 #[derive(Clone)]
 pub struct Handover {
     pub verdict: Loss,
-    /// For each source, its rows if the stock plan can use them.
-    pub loaded: Vec<Option<Kept>>,
+    pub stock: Watched,
 }
 
+/// The rows of a source that the stock plan can use.
 #[derive(Clone)]
 pub struct Kept {
     pub batches: Vec<RecordBatch>,

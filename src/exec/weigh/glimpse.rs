@@ -1,0 +1,73 @@
+//! The first rows of a source that waits to be loaded.
+//!
+//! They are no fair sample, since tables are often sorted. So they only tell what the aggregate is given, and never how
+//! large a join is.
+
+use std::sync::Arc;
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result, not_impl_err};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, collect};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use itertools::Itertools;
+use sharpcq_core::query::SourceId;
+
+use crate::exec::job::Job;
+use crate::exec::load::Loaded;
+
+/// A glimpse that filters leave fewer rows of than this share of a batch tells nothing.
+const SCANT: usize = 32;
+/// Files are opened in one more place for each so many batches that they hold. Whole pages and dictionaries are decoded
+/// in each place, so one is all that a small table repays.
+const BATCHES_PER_PLACE: usize = 128;
+
+/// The first poll starts a task, which runs for as long as a clone of this is kept.
+pub type Glimpse = Shared<BoxFuture<'static, Option<Arc<Loaded>>>>;
+
+/// What a source makes of about one batch of its table. An error is left for the plan that reads all of it.
+pub fn glimpse(job: &Job, source: SourceId, task: &Arc<TaskContext>) -> Glimpse {
+    let (feed, schema, task) = (job.feeds[source].clone(), job.schema_of(source), Arc::clone(task));
+    let (input, rows) = (Arc::clone(&job.inputs[feed.input]), job.spec.rows[source].unwrap_or(0));
+    let read = async move {
+        let batch_size = task.session_config().batch_size();
+        let places = 1 + rows / (BATCHES_PER_PLACE * batch_size);
+        let limit = |plan: Arc<dyn ExecutionPlan>| match goes_row_by_row(plan.as_ref()) {
+            true => Ok(Transformed::no(plan)),
+            false => first_rows(plan, batch_size, places).map(Transformed::yes),
+        };
+        let batches = collect(reset_plan_states(input.transform_down(limit)?.data)?, task).await?;
+        let batches: Vec<_> = batches.iter().map(|batch| feed.rows(batch)).try_collect()?;
+        let seen = Loaded::of(schema, &batches)?;
+        Result::<_>::Ok((seen.rows > batch_size / SCANT).then(|| Loaded { rows: seen.rows.max(rows), ..seen }))
+    };
+    async move { SpawnedTask::spawn(read).await.ok()?.ok()?.map(Arc::new) }.boxed().shared()
+}
+
+/// What any other operator makes of the first rows says little of what it makes of all.
+fn goes_row_by_row(plan: &dyn ExecutionPlan) -> bool {
+    ["ProjectionExec", "FilterExec", "RepartitionExec", "UnionExec", "UnnestExec"].contains(&plan.name())
+}
+
+/// About `rows` of a scan, to which each partition gives its first. One of files is left with at most `places` partitions.
+fn first_rows(scan: Arc<dyn ExecutionPlan>, rows: usize, places: usize) -> Result<Arc<dyn ExecutionPlan>> {
+    let Some(source) = scan.downcast_ref::<DataSourceExec>().filter(|_| scan.fetch().is_none()) else {
+        return not_impl_err!("a glimpse of {}", scan.name());
+    };
+    let scan = match source.data_source().downcast_ref::<FileScanConfig>() {
+        Some(files) if files.file_groups.len() > places => {
+            let (mut fewer, all) = (files.clone(), files.file_groups.iter().flat_map(FileGroup::iter));
+            fewer.file_groups = FileGroup::new(all.cloned().collect()).split_files(places);
+            fewer.output_partitioning = None;
+            DataSourceExec::from_data_source(fewer)
+        }
+        _ => scan,
+    };
+    let limited = scan.with_fetch(Some(rows.div_ceil(scan.output_partitioning().partition_count().max(1))));
+    limited.map_or_else(|| not_impl_err!("a glimpse of a scan that takes no limit"), Ok)
+}
