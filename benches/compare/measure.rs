@@ -78,12 +78,17 @@ pub async fn by_turns(sessions: &[Session; 2], sql: &str, runs: usize) -> Result
     }))
 }
 
-/// The same, but gives the least times, and the rows of each answer.
-pub async fn fastest_by_turns(sessions: &[Session; 2], sql: &str, runs: usize) -> Result<([f64; 2], [usize; 2])> {
+/// The same, but gives the least times, and the rows of each answer. The session `first` begins.
+pub async fn fastest_by_turns(
+    sessions: &[Session; 2],
+    sql: &str,
+    runs: usize,
+    first: usize,
+) -> Result<([f64; 2], [usize; 2])> {
     let (mut times, mut rows) = ([f64::INFINITY; 2], [0; 2]);
     for _ in 0..runs {
-        for (side, session) in sessions.iter().enumerate() {
-            let (figures, answer) = session.run(sql).await?;
+        for side in [first, 1 - first] {
+            let (figures, answer) = sessions[side].run(sql).await?;
             (times[side], rows[side]) =
                 (times[side].min(figures.seconds), answer.iter().map(RecordBatch::num_rows).sum());
         }

@@ -3,5 +3,5 @@
 mod statements;
 mod tables;
 
-pub use statements::{SHAPES, cyclic, generated};
+pub use statements::{FAMILIES, SHAPES};
 pub use tables::{Storage, register};

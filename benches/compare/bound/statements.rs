@@ -5,8 +5,8 @@ use itertools::Itertools;
 
 /// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, a search in text across a self-join,
 /// outer joins that a count too must leave to DataFusion, statements whose stock plan is easily made worse, and
-/// distinct counts that cost it less than they seem to.
-pub const SHAPES: [(&str, &str); 18] = [
+/// distinct counts that cost it less than they seem to, and functions that it calls on few rows.
+pub const SHAPES: [(&str, &str); 21] = [
     (
         "split_tickets",
         "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
@@ -92,12 +92,32 @@ pub const SHAPES: [(&str, &str); 18] = [
         "SELECT s.depot, COUNT(DISTINCT s.remark), COUNT(DISTINCT s.shop) FROM sales s
          WHERE NOT EXISTS (SELECT 1 FROM buyers b WHERE b.id = s.buyer AND b.level >= 2) GROUP BY 1",
     ),
+    (
+        "few_digests",
+        "SELECT b.id, COUNT(DISTINCT md5(s.channel)), COUNT(*) FROM sales s JOIN buyers b ON b.id = s.buyer
+         WHERE b.level < 2 GROUP BY 1",
+    ),
+    (
+        "few_capitals",
+        "SELECT COUNT(DISTINCT upper(a.remark)) FROM sales a JOIN sales b ON a.id = b.ticket WHERE b.remark LIKE '%777%'",
+    ),
+    ("all_capitals", "SELECT a.depot, MAX(upper(b.remark)) FROM sales a JOIN sales b ON a.id = b.id GROUP BY 1"),
 ];
 
 /// Each table that sales refer to, and its key among them.
 const JOINED: [(&str, &str); 5] =
     [("buyers", "buyer"), ("items", "item"), ("shops", "shop"), ("tickets", "ticket"), ("cards", "buyer")];
 const COLUMNS: [&str; 8] = ["s.buyer", "s.item", "s.shop", "s.depot", "s.units", "s.remark", "s.ticket", "s.channel"];
+const COMPUTED: [&str; 8] = [
+    "upper(s.remark)",
+    "lower(s.channel)",
+    "substr(s.shop, 6, 2)",
+    "s.channel || s.shop",
+    "CAST(s.units AS VARCHAR)",
+    "s.remark LIKE '%12%'",
+    "md5(s.channel)",
+    "s.depot",
+];
 const FILTERS: [&str; 4] = ["s.units < 25", "s.units = 7", "s.remark LIKE '%12%'", "s.id < 1000"];
 /// Conditions on a table `@` that hold where it has no match.
 const PADDED: [&str; 2] = ["@.id IS NULL", "COALESCE(@.level, 0) < 2"];
@@ -115,9 +135,15 @@ fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
     options[rng.usize(..options.len())]
 }
 
-pub fn generated(seed: u64) -> String {
+/// The kinds of generated statements: the start of their names, their number at each size, and the one for a seed.
+pub type Family = (&'static str, u64, fn(u64) -> String);
+pub const FAMILIES: [Family; 3] =
+    [("", 210, |seed| star(seed, COLUMNS)), ("computed_", 60, |seed| star(!seed, COMPUTED)), ("cyclic_", 25, cyclic)];
+
+/// A statement that reads some `columns` of the sales, and joins up to three tables to them.
+fn star(seed: u64, columns: [&str; 8]) -> String {
     let rng = &mut Rng::with_seed(seed);
-    let (mut from, mut conditions, mut columns) = ("sales s".to_owned(), vec![], COLUMNS.map(String::from).to_vec());
+    let (mut from, mut conditions, mut columns) = ("sales s".to_owned(), vec![], columns.map(String::from).to_vec());
     let joins = pick(rng, &[0, 1, 1, 1, 1, 1, 2, 2, 2, 3]);
     for (table, key) in rng.choose_multiple(JOINED, joins) {
         let on = format!("{table}.id = s.{key}");
@@ -144,7 +170,7 @@ pub fn generated(seed: u64) -> String {
 }
 
 /// A statement with a condition on two tables that are joined only through the sales, which makes its query cyclic.
-pub fn cyclic(seed: u64) -> String {
+fn cyclic(seed: u64) -> String {
     let rng = &mut Rng::with_seed(seed);
     let joins = pick(rng, &[2, 2, 3]);
     let (tables, mut from) = (rng.choose_multiple(JOINED, joins), "sales s".to_owned());

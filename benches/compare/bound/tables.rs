@@ -13,6 +13,8 @@ use crate::data::{draw, file_of};
 #[derive(Clone, Copy, Debug)]
 pub enum Storage {
     Parquet,
+    /// Parquet with one page and one dictionary for each column of a row group, as DuckDB writes it.
+    Paged,
     Csv,
     Memory,
     /// In memory, with primary keys declared.
@@ -20,8 +22,11 @@ pub enum Storage {
 }
 
 impl Storage {
-    pub const ALL: [Self; 4] = [Self::Parquet, Self::Csv, Self::Memory, Self::Keyed];
+    pub const ALL: [Self; 5] = [Self::Parquet, Self::Paged, Self::Csv, Self::Memory, Self::Keyed];
 }
+
+const LARGE_PAGES: &str = "OPTIONS (compression snappy, max_row_group_size 122880, data_page_row_count_limit 122880,
+    data_pagesize_limit 100000000, dictionary_page_size_limit 100000000)";
 
 fn tables(sales: usize) -> [(&'static str, String); 7] {
     let (buyers, items, shops, orders) = (sales / 10, sales / 20, sales / 100, sales / 4);
@@ -53,14 +58,21 @@ fn tables(sales: usize) -> [(&'static str, String); 7] {
 /// Gives all `sessions` the same tables, with this many sales.
 pub async fn register(sessions: [&SessionContext; 2], sales: usize, storage: Storage) -> Result<()> {
     for (name, rows) in tables(sales) {
-        let extension = if matches!(storage, Storage::Csv) { "csv" } else { "parquet" };
-        let path = file_of(sessions[1], &format!("shop-{sales}"), &format!("{name}.{extension}"), &rows, "").await?;
+        let (extension, options) = match storage {
+            Storage::Csv => ("csv", ""),
+            Storage::Paged => ("paged.parquet", LARGE_PAGES),
+            _ => ("parquet", ""),
+        };
+        let path =
+            file_of(sessions[1], &format!("shop-{sales}"), &format!("{name}.{extension}"), &rows, options).await?;
         let rows = match storage {
             Storage::Csv => sessions[1].read_csv(path, CsvReadOptions::default()).await?,
             _ => sessions[1].read_parquet(path, ParquetReadOptions::default()).await?,
         };
         let table = match (storage, rows.logical_plan()) {
-            (Storage::Parquet | Storage::Csv, LogicalPlan::TableScan(scan)) => source_as_provider(&scan.source)?,
+            (Storage::Parquet | Storage::Paged | Storage::Csv, LogicalPlan::TableScan(scan)) => {
+                source_as_provider(&scan.source)?
+            }
             _ => {
                 let has_key = matches!(storage, Storage::Keyed) && name != "cards";
                 let keys = has_key.then(|| Constraint::PrimaryKey(vec![0])).into_iter().collect();

@@ -8,7 +8,7 @@ use serde::Serialize;
 use sharpcq_compare::time;
 
 use super::tpch;
-use crate::bound::{SHAPES, Storage, cyclic, generated, register};
+use crate::bound::{FAMILIES, SHAPES, Storage, register};
 use crate::data::Dataset;
 use crate::measure::{Session, fastest_by_turns};
 use crate::options::Options;
@@ -20,9 +20,6 @@ const ALLOWANCE: f64 = 0.002;
 /// The rows of the largest table, and whether statements are generated for it. The last is condensed while it is read.
 const SIZES: [(&str, f64, bool); 4] =
     [("small", 5e3, true), ("medium", 1e5, true), ("large", 1e6, true), ("huge", 3e6, false)];
-/// At each of those sizes. They take the kinds of storage in turn.
-const STATEMENTS: u64 = 210;
-const CYCLIC: u64 = 24;
 /// The speed of a shared machine changes from second to second, so only runs that follow each other are compared: a round
 /// has this many of each session. A statement gets further rounds, up to this many, while its median is beyond the bound.
 const ROUNDS: usize = 11;
@@ -43,10 +40,12 @@ struct Row {
 pub async fn run(options: &Options) -> Result<Option<Report>> {
     let mut rows = vec![];
     for ((size, sales, generates), (turn, storage)) in SIZES.into_iter().cartesian_product((0..).zip(Storage::ALL)) {
+        // Generated statements take the kinds of storage in turn.
         let seeds = |count| (turn..count).step_by(Storage::ALL.len()).filter(|_| generates);
         let statements = SHAPES.map(|(name, sql)| (name.to_owned(), sql.to_owned())).into_iter();
-        let statements = statements.chain(seeds(STATEMENTS).map(|seed| (format!("{seed:03}"), generated(seed))));
-        let statements = statements.chain(seeds(CYCLIC).map(|seed| (format!("cyclic_{seed:02}"), cyclic(seed))));
+        let statements = statements.chain(FAMILIES.into_iter().flat_map(|(family, count, generate)| {
+            seeds(count).map(move |seed| (format!("{family}{seed:03}"), generate(seed)))
+        }));
         let statements = statements.map(|(name, sql)| (format!("{size}/{storage:?}/{name}").to_lowercase(), sql));
         let statements = statements.filter(|(name, _)| options.selects(name)).collect_vec();
         if !statements.is_empty() {
@@ -90,12 +89,12 @@ async fn measure(sessions: &[Session; 2], statements: Vec<(String, String)>, opt
     let ratio = |[on, plain]: [f64; 2]| (on - ALLOWANCE) / plain;
     let median = |rounds: &[[f64; 2]]| rounds.get(rounds.len() / 2).copied();
     let mut all = statements.into_iter().map(|(name, sql)| (name, sql, vec![])).collect_vec();
-    for _ in 0..options.runs(ROUNDS) {
+    for round in 0..options.runs(ROUNDS) {
         let open = all.iter_mut().filter(|own| median(&own.2).is_none_or(|times| ratio(times) > FACTOR)).collect_vec();
         let total = open.len();
         for (index, (name, sql, rounds)) in open.into_iter().enumerate() {
             progress::item(index, total, name);
-            let (times, lens) = fastest_by_turns(sessions, sql, options.runs(RUNS)).await?;
+            let (times, lens) = fastest_by_turns(sessions, sql, options.runs(RUNS), round % 2).await?;
             if lens[0] != lens[1] {
                 return exec_err!("{name} has {} rows with the extension, and {} without", lens[0], lens[1]);
             }
