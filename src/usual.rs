@@ -23,6 +23,11 @@ pub struct Usual {
 }
 
 impl Usual {
+    /// That of all computed columns of a source.
+    pub fn effort(&self, source: SourceId) -> f64 {
+        self.computed.iter().filter(|own| own.source == source).map(|own| own.effort).sum()
+    }
+
     /// The two columns of each equality.
     pub fn keys(&self) -> impl Iterator<Item = [(SourceId, ColumnId); 2]> {
         self.branches.iter().flat_map(|chain| {

@@ -80,7 +80,7 @@ pub async fn choose(
     let spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
-        last: reviewed.as_ref().and_then(|contest| sizes::streamed(&contest.usual, &rows)),
+        last: reviewed.as_ref().and_then(|contest| sizes::held(&contest.usual, &rows)),
         rows,
         notes: recognized.notes.clone(),
         can_start_over: !is_coordinator(session.config()) && recognized.inputs.iter().all(keeps_no_state),

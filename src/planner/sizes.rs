@@ -14,13 +14,13 @@ use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext
 use sharpcq_core::query::SourceId;
 
 use crate::exec::WORTH_WAITING;
-use crate::usual::{Joined, Usual};
+use crate::usual::Usual;
 
 /// What a value takes in a file that has no statistics.
 const BYTES_PER_VALUE: u64 = 8;
 /// An input of this many rows keeps all threads busy by itself, so nothing is lost by holding it back in any case.
 const HUGE: usize = 1_000_000;
-/// An input that is far larger than the others is worth holding back at this many rows.
+/// An input that is far larger than the others, or has computed columns, is worth holding back at this many rows.
 const MEDIUM: usize = 50_000;
 
 pub fn statistics(plan: &Arc<dyn ExecutionPlan>) -> Result<Arc<Statistics>> {
@@ -64,18 +64,30 @@ fn within_ranges(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
     statistics(&(Arc::new(ranges) as _)).ok()?.num_rows.get_value().copied()
 }
 
-/// The source that the stock plan would stream, if it is worth deciding before that one is read.
-pub fn streamed(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
-    let size = |source: usize| rows[source].unwrap_or(usize::MAX);
-    let largest = (0..rows.len()).max_by_key(|&source| size(source))?;
-    let others = (0..rows.len()).filter(|&source| source != largest).map(size).max().unwrap_or(0);
-    let is_own = |table: &&Joined| table.source.0 == largest;
-    let is_read_once = usual.branches.iter().all(|chain| chain.tables.iter().filter(is_own).count() <= 1);
+/// The source that is read last, so that the count is weighed without it. That is one whose computed columns would be
+/// wasted if the count gave up, or else the one that the stock plan would stream, if it is worth the wait.
+pub fn held(usual: &Usual, rows: &[Option<usize>]) -> Option<SourceId> {
+    let size = |source: SourceId| rows[source.0].unwrap_or(usize::MAX);
+    let sources = || (0..rows.len()).map(SourceId);
+    let others = |own: SourceId| sources().filter(|&source| source != own).map(size).max().unwrap_or(0);
+    let uses = |source: SourceId| {
+        usual.branches.iter().map(move |chain| chain.tables.iter().filter(move |table| table.source == source))
+    };
+    let is_read_once = |source: SourceId| uses(source).all(|tables| tables.count() <= 1);
     // Sources of one table and about the same size may share a scan.
-    let is_alone = usual.branches.iter().flat_map(|chain| &chain.tables).filter(is_own).all(|table| table.is_alone);
-    let is_large = (is_alone && size(largest) >= HUGE) || size(largest) >= WORTH_WAITING.max(others.saturating_mul(2));
-    let is_medium = is_alone && rows.len() > 1 && size(largest) >= MEDIUM.max(others.saturating_mul(4));
-    ((is_large || is_medium) && is_read_once).then_some(SourceId(largest))
+    let is_alone = |source: SourceId| uses(source).flatten().all(|table| table.is_alone);
+
+    // A source of over twice the size would rather wait for this one, and be filtered by its keys.
+    let may_wait = |&own: &SourceId| size(own) >= MEDIUM.max(others(own) / 2) && is_alone(own) && is_read_once(own);
+    let effort = |own: SourceId| usual.effort(own) * size(own) as f64;
+    let costly = sources().filter(may_wait).filter(|&own| rows.len() > 1 && effort(own) > 0.0);
+    costly.max_by(|&a, &b| effort(a).total_cmp(&effort(b))).or_else(|| {
+        let largest = sources().max_by_key(|&source| size(source))?;
+        let (own, others, is_alone) = (size(largest), others(largest), is_alone(largest));
+        let is_large = (is_alone && own >= HUGE) || own >= WORTH_WAITING.max(others.saturating_mul(2));
+        let is_medium = is_alone && rows.len() > 1 && own >= MEDIUM.max(others.saturating_mul(4));
+        ((is_large || is_medium) && is_read_once(largest)).then_some(largest)
+    })
 }
 
 fn files_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&FileScanConfig> {

@@ -30,7 +30,7 @@ pub fn effort(expr: &Expr, given: &[&Expr]) -> f64 {
 fn of_node(node: &Expr) -> f64 {
     match node {
         Expr::ScalarFunction(call) => match built_in_name(call) {
-            Some("md5" | "levenshtein") => GREAT,
+            Some("md5" | "levenshtein" | "initcap" | "replace") => GREAT,
             Some("get_field" | "struct" | "named_struct" | "nullif" | "greatest" | "least") | None => 0.0,
             Some("abs" | "ceil" | "floor" | "signum" | "isnan" | "octet_length" | "bit_length") => 0.0,
             Some(_) => USUAL,

@@ -225,6 +225,24 @@ async fn a_function_is_not_called_on_rows_that_the_join_drops() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_table_with_computed_columns_waits_for_one_of_about_its_size() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    // Statistics have a fifth of the lines pass.
+    for (table, rows) in [("orders", 100_000), ("lines", 300_000), ("more_lines", 900_000)] {
+        let columns = "value % 100000 * 9 AS k, value % 7 AS x, 'a tag of ' || value AS tag";
+        run(&ctx, &format!("CREATE TABLE {table} AS SELECT {columns} FROM range({rows})")).await;
+        store(&ctx, table, "parquet", folder.path()).await;
+    }
+    for lines in ["lines", "more_lines"] {
+        let rows = format!("orders o JOIN {lines} l USING (k) WHERE l.tag LIKE '%7777%'");
+        let sql = format!("EXPLAIN ANALYZE SELECT o.x, COUNT(DISTINCT upper(o.tag)), COUNT(*) FROM {rows} GROUP BY 1");
+        let plan = text(&ctx, &sql).await;
+        assert!(plan.contains("the stock plan ran"), "{plan}");
+        assert_eq!(plan.matches("SharpReplayExec").count(), 1, "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn statistics_decide_first_if_a_function_would_be_called_before_the_weighing() {
     let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
     let facts = "value AS id, value % 999 * 300 AS k, value % 7 AS x, 'a tag of ' || value AS tag FROM range(100000)";

@@ -6,7 +6,7 @@ use itertools::Itertools;
 /// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, a search in text across a self-join,
 /// outer joins that a count too must leave to DataFusion, statements whose stock plan is easily made worse, and
 /// distinct counts that cost it less than they seem to, and functions that it calls on few rows.
-pub const SHAPES: [(&str, &str); 21] = [
+pub const SHAPES: [(&str, &str); 22] = [
     (
         "split_tickets",
         "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
@@ -100,6 +100,11 @@ pub const SHAPES: [(&str, &str); 21] = [
     (
         "few_capitals",
         "SELECT COUNT(DISTINCT upper(a.remark)) FROM sales a JOIN sales b ON a.id = b.ticket WHERE b.remark LIKE '%777%'",
+    ),
+    (
+        "few_labels",
+        "SELECT c.level, COUNT(DISTINCT upper(c.kind || ' of ' || CAST(c.id AS VARCHAR))), COUNT(*)
+         FROM cards c JOIN sales s ON s.buyer = c.id WHERE s.remark LIKE '%777%' GROUP BY 1",
     ),
     ("all_capitals", "SELECT a.depot, MAX(upper(b.remark)) FROM sales a JOIN sales b ON a.id = b.id GROUP BY 1"),
 ];

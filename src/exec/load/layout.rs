@@ -169,7 +169,8 @@ impl Layout {
                 let is_tiny =
                     |other: &usize| self.sizes[part] >= WORTH_WAITING && self.sizes[*other] < self.sizes[part] / TINY;
                 let is_held = Some(part) == self.last && open.len() > 1;
-                !is_held && !keys.chain(self.vital.iter().copied().filter(is_tiny)).any(|other| open.contains(&other))
+                let mut awaited = keys.chain(self.vital.iter().copied().filter(is_tiny));
+                !is_held && !awaited.any(|other| open.contains(&other) && Some(other) != self.last)
             };
             let (ready, waiting) = open.iter().copied().partition(is_ready);
             waves.push(ready);

@@ -21,6 +21,8 @@ use crate::usual::{Hashed, JoinKind, RowWork};
 const PLANNING: f64 = 50.0;
 /// The share of that which counts while neither plan has been made. A count that takes less is never in doubt.
 const UNPLANNED: f64 = 0.25;
+/// The search for the decomposition of a cyclic task, in the same measure.
+const SEARCH: f64 = 50.0;
 /// A glimpse, in the same measure. It decodes whole pages and dictionaries.
 const GLIMPSE: f64 = 500.0;
 const BUILD: f64 = 6.0;
@@ -149,8 +151,8 @@ fn planning(contest: &Contest) -> f64 {
 
 /// What the count spends on the computed columns of the sources that are `wanted`.
 fn computing(evidence: &Evidence, wanted: impl Fn(SourceId) -> bool) -> f64 {
-    let columns = evidence.contest.usual.computed.iter().filter(|own| wanted(own.source));
-    columns.map(|own| evidence.rows(own.source) * own.effort).sum()
+    let sources = (0..evidence.contest.rows.len()).map(SourceId).filter(|&source| wanted(source));
+    sources.map(|source| evidence.rows(source) * evidence.contest.usual.effort(source)).sum()
 }
 
 /// `head_start` is what the count may take beyond the work of the stock plan.
@@ -314,7 +316,7 @@ fn cycles(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
         return 0.0;
     }
     let rows = query.atoms.iter().map(|atom| evidence.rows(spec.plan.tables[&atom.table].source));
-    PASS[2] * query.atoms.len() as f64 * rows.fold(0.0, f64::max)
+    SEARCH * evidence.contest.batch_size as f64 + PASS[2] * query.atoms.len() as f64 * rows.fold(0.0, f64::max)
 }
 
 /// What the count spends on the combinations of values that it cannot avoid listing.
