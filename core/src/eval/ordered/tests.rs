@@ -1,4 +1,4 @@
-//! Folds against a test of every pair, on keys that are large enough to be sorted.
+//! Folds and best rows against a test of every pair or row, on keys that are large enough to be sorted.
 
 use std::sync::Arc;
 
@@ -7,8 +7,9 @@ use itertools::Itertools;
 
 use super::axis::Dimension;
 use super::fold::fold;
+use super::witnesses::best_rows;
 use crate::data::{Buffer, Column, Context, Count, Extreme, NULL, Nulls, Relation, Total, Unlimited, Weight};
-use crate::query::{Comparison, Test, VarId};
+use crate::query::{Comparison, End, Test, VarId};
 
 const KEY: VarId = VarId(0);
 
@@ -109,4 +110,19 @@ fn folds_agree_with_testing_each_pair() {
         ];
         assert_eq!(agreements, [true; 5], "seed {seed}: {:?}", case.tests);
     }
+}
+
+#[test]
+fn threads_agree_on_the_best_row_of_each_key() {
+    let (cx, mut random, len) = (Context::new(Arc::new(Unlimited), 3), Rng::with_seed(1), 600_000);
+    let columns = [(KEY, 30_000), (VarId(1), 900)].map(|(var, domain)| {
+        let codes = Buffer::collect(&cx, (0..len).map(|_| random.u32(1..domain))).unwrap();
+        (var, Column::new(codes, domain as usize, Nulls::Absent))
+    });
+    let relation = Relation { columns: columns.to_vec(), len };
+    let [keys, values] = columns.each_ref().map(|(_, column)| &column.codes);
+    let least =
+        (0..len).into_grouping_map_by(|&row| keys[row]).min_by_key(|_, &row| (values[row], row)).into_values().sorted();
+    let best = best_rows(&cx, &relation, End { var: VarId(1), is_lesser: true, null_passes: false }).unwrap();
+    assert!(best.iter().map(|&row| row as usize).sorted().eq(least));
 }

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::axis::Axis;
-use crate::data::{Buffer, Column, Context, Grouped, Nulls, Relation, Result, keys};
+use crate::data::{Buffer, Column, Context, Grouped, Nulls, Queue, Relation, Result, STRIDE, keys};
 use crate::query::{End, VarSet};
 
 /// The row with the best value at `end`, for each assignment to the other variables.
@@ -11,15 +11,25 @@ pub fn best_rows(cx: &Context, relation: &Relation, end: End) -> Result<Buffer<u
     let _span = tracing::debug_span!("prune").entered();
     let (classes, axis) =
         (keys(cx, &[relation], relation.vars().without(end.var))?.remove(0), Axis::points(relation, end));
-    let mut best = Buffer::filled(cx, classes.domain, u64::MAX)?;
-    let (codes, slots) = (&classes.codes[..], &mut best[..]);
-    cx.strides(0..relation.len, |rows| {
-        for row in rows {
-            let best = &mut slots[codes[row] as usize];
-            *best = (u64::from(axis.at(row)) << 32 | row as u64).min(*best);
+    let codes = &classes.codes[..];
+    // Each thread has a slot for every class, so it needs several rows for each.
+    let threads = cx.threads_for(codes.len() as f64 / 4.0).min(codes.len() / (3 * classes.domain).max(1)).max(1);
+    let mut shares = cx.share(threads, Queue::new(relation.len, STRIDE), |queue| {
+        let mut best = Buffer::filled(cx, classes.domain, u64::MAX)?;
+        let (slots, axis) = (&mut best[..], axis);
+        while let Some(rows) = queue.next() {
+            cx.check()?;
+            for (row, &class) in rows.clone().zip(&codes[rows]) {
+                let best = &mut slots[class as usize];
+                *best = (u64::from(axis.at(row)) << 32 | row as u64).min(*best);
+            }
         }
-        Ok(())
+        Ok(best)
     })?;
+    let mut best = shares.swap_remove(0);
+    for share in shares {
+        best.iter_mut().zip(share.iter()).for_each(|(best, &own)| *best = own.min(*best));
+    }
     best.retain(|best| best != u64::MAX);
     Buffer::collect(cx, best.iter().map(|&best| best as u32))
 }
