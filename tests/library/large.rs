@@ -132,6 +132,8 @@ async fn the_keys_of_a_small_input_prune_the_row_groups_of_a_large_one() {
     run(&ctx, "CREATE TABLE few AS SELECT value * 2 AS k, value % 2 AS y FROM range(2000, 2050)").await;
     let sql = "SELECT COUNT(DISTINCT x, y) FROM few JOIN facts USING (k)";
     assert_eq!(text(&ctx, sql).await, "150");
+    // A glimpse would add to the metrics of the scan.
+    run(&ctx, "SET sharpcq.strategy = 'hybrid'").await;
     let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await;
     assert!(plan.contains("row_groups_pruned_statistics=30 total → 1 matched"), "{plan}");
     assert!(plan.contains("input_rows=200,"), "{plan}");
