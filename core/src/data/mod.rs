@@ -18,6 +18,7 @@ mod pad;
 mod ranks;
 mod relation;
 mod selection;
+mod texts;
 mod trie;
 mod weight;
 
@@ -42,5 +43,6 @@ pub use pad::{NullKeys, PadWith, pad};
 pub use ranks::ranks;
 pub use relation::Relation;
 pub(crate) use selection::{VECTOR, select};
+pub use texts::sort_texts;
 pub(crate) use trie::Trie;
 pub use weight::{Count, Counting, Extreme, Total, Weight, WideCount};

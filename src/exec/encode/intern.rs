@@ -13,9 +13,9 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use itertools::{Itertools, izip};
-use sharpcq_core::data::{Buffer, Context, Error, Lease, NULL, Result, STRIDE, ranks};
+use sharpcq_core::data::{Buffer, Context, Error, Lease, NULL, Result, STRIDE, ranks, sort_texts};
 
-use crate::exec::load::{Integers, RawColumn, each, is_integer, remainders, restore, widen};
+use crate::exec::load::{Integers, RawColumn, as_views, each, is_integer, is_text, remainders, restore, widen};
 
 /// The most rows of a column, and the most codes of a domain. Both must leave room in a `u32`.
 pub const MAX_CODES: usize = (u32::MAX - 2) as usize;
@@ -46,7 +46,7 @@ pub fn intern(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, order
         _ => hash_values(cx, columns, data_type, &mut lease)?,
     };
     if ordered && values.len() > 1 {
-        let order = sort_to_indices(&values, None, None)?;
+        let order = ascending(cx, &values)?;
         let mut ranks = Buffer::filled(cx, order.len(), NULL)?;
         order.values().iter().zip(0..).for_each(|(&code, rank)| ranks[code as usize] = rank);
         for part in all.iter_mut().flat_map(|codes| codes.chunks_mut(STRIDE)) {
@@ -61,6 +61,16 @@ pub fn intern(cx: &Context, columns: Vec<RawColumn>, data_type: &DataType, order
 
 /// The value of each code, and the codes of each column.
 type Numbered = (ArrayRef, Vec<Buffer<u32>>);
+
+/// The codes in the order of their values, of which the first is NULL.
+fn ascending(cx: &Context, values: &ArrayRef) -> Result<UInt32Array> {
+    if !is_text(values.data_type()) {
+        return Ok(sort_to_indices(values, None, None)?);
+    }
+    let texts = as_views(values)?;
+    let order = sort_texts(cx, 1..texts.len() as u32, |code| texts.value(code as usize))?;
+    Ok(UInt32Array::from_iter_values(std::iter::once(NULL).chain(order.iter().copied())))
+}
 
 /// Whether a sample of some integers has few duplicates. They would all have to be sorted anyway, after hashing them.
 fn seldom_repeat(columns: &[RawColumn]) -> Result<bool> {

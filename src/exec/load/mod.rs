@@ -27,6 +27,7 @@ pub use integers::{Integers, is_hashed, is_integer, plain_type, reinterpret, res
 pub use key_filter::range_condition;
 pub use layout::{Layout, Part, Pass, WORTH_WAITING, side_by_side, splittable};
 pub use loaded::{Loaded, RawColumn};
+pub use number::{as_views, is_text};
 pub use read::{Loader, Opened, Review, blocking};
 pub use savings::{Circumstances, Savings, large_rows};
 pub use share::{Share, remainders};

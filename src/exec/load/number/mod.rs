@@ -203,7 +203,7 @@ fn too_large() -> datafusion::common::DataFusionError {
     to_datafusion(Error::TooLarge)
 }
 
-fn as_views(array: &ArrayRef) -> Result<BinaryViewArray> {
+pub fn as_views(array: &ArrayRef) -> Result<BinaryViewArray> {
     Ok(match plain_type(array.data_type()).is_string() {
         true => cast(array, &DataType::Utf8View)?.as_string_view().clone().to_binary_view(),
         false => cast(array, &DataType::BinaryView)?.as_binary_view().clone(),
