@@ -5,8 +5,8 @@ use itertools::Itertools;
 
 /// Tests for matching rows beside joins on keys, as in TPC-DS 16, 35 and 94, a search in text across a self-join,
 /// outer joins that a count too must leave to DataFusion, statements whose stock plan is easily made worse, and
-/// distinct counts that cost it less than they seem to, and functions that it calls on few rows.
-pub const SHAPES: [(&str, &str); 22] = [
+/// distinct counts that cost it less than they seem to, functions that it calls on few rows, and extremes of many values.
+pub const SHAPES: [(&str, &str); 25] = [
     (
         "split_tickets",
         "SELECT COUNT(DISTINCT s.ticket), SUM(s.price), SUM(s.units)
@@ -107,6 +107,15 @@ pub const SHAPES: [(&str, &str); 22] = [
          FROM cards c JOIN sales s ON s.buyer = c.id WHERE s.remark LIKE '%777%' GROUP BY 1",
     ),
     ("all_capitals", "SELECT a.depot, MAX(upper(b.remark)) FROM sales a JOIN sales b ON a.id = b.id GROUP BY 1"),
+    ("last_remark", "SELECT a.depot, MAX(b.remark) FROM sales a JOIN sales b ON a.ticket = b.ticket GROUP BY 1"),
+    (
+        "first_label",
+        "SELECT c.kind, MIN(s.remark || s.shop) FROM sales s JOIN cards c ON c.id = s.buyer GROUP BY 1",
+    ),
+    (
+        "best_rate",
+        "SELECT a.depot, MAX(b.price / (b.units + 1)) FROM sales a JOIN sales b ON a.ticket = b.ticket GROUP BY 1",
+    ),
 ];
 
 /// Each table that sales refer to, and its key among them.

@@ -13,6 +13,7 @@ use sharpcq_core::query::{Atom, ColumnId, Condition, Measure, Query, Role, Sourc
 
 use super::evidence::{Contest, Evidence};
 use super::intake::{Guess, Intake};
+use crate::exec::domains::Domains;
 use crate::exec::load::{Loaded, is_hashed, large_rows, plain_type};
 use crate::plan::{Spec, Task};
 use crate::usual::{Hashed, JoinKind, RowWork};
@@ -46,6 +47,8 @@ const HIT: f64 = 0.25;
 
 /// Holding a value and giving it a code: by subtraction, by its rank in a bitset, and through a hash table.
 const ENCODE: [f64; 3] = [2.0, 5.0, 25.0];
+/// Each different value of a hash table, if codes must ascend with the values: it is entered, sorted and moved.
+const ORDER: f64 = 120.0;
 /// A row of an atom: in a single pass, in a join that ends in two variables, and for each variable of a wider one.
 const PASS: [f64; 3] = [1.5, 7.0, 20.0];
 /// A combination of values that DataFusion is handed, for a condition or an aggregate.
@@ -161,7 +164,8 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
     let usual = &evidence.contest.usual;
     let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
     let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
-    let count = MARGIN * (encoding(spec, evidence) + (0..spec.plan.tasks.len()).map(of_task).sum::<f64>());
+    let of_tasks: f64 = (0..spec.plan.tasks.len()).map(of_task).sum();
+    let count = MARGIN * (encoding(spec, evidence) + ordering(spec, evidence, guess) + of_tasks);
     let count = count + computing(evidence, |source| !evidence.is_read(source));
 
     // To give up is to waste what has been computed, so the stock plan is no longer the safe choice.
@@ -266,6 +270,19 @@ fn valued(spec: &Spec) -> BTreeSet<(SourceId, ColumnId)> {
 fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {
     let cost = |(source, column)| evidence.rows(source) * ENCODE[encoding_of(evidence, source, column)];
     valued(spec).into_iter().map(cost).sum()
+}
+
+/// What the count spends on sorting values for `MIN`, `MAX` and inequalities. The stock plan only compares them.
+fn ordering(spec: &Spec, evidence: &Evidence, guess: Guess) -> f64 {
+    let domains = Domains::new(spec, &spec.plan.tasks.iter().map(|task| &task.query).collect_vec());
+    let is_sorted = |&(source, column): &(SourceId, ColumnId)| {
+        is_hashed(evidence.data_type(source, column)) && domains.has_any((source, column), &domains.ordered)
+    };
+    let values = valued(spec).into_iter().filter(is_sorted).map(|(source, column)| {
+        let own = (source, vec![column]);
+        evidence.values(&own).unwrap_or_else(|| if guess == Guess::Most { 1.0 } else { evidence.most_values(&own) })
+    });
+    ORDER * values.sum::<f64>()
 }
 
 /// A position in [`ENCODE`].

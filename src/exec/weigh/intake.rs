@@ -8,7 +8,8 @@ use crate::exec::load::{WORTH_WAITING, is_hashed, plain_type};
 use crate::plan::{Fill, Padding, Spec};
 use crate::usual::{Chain, Computed, Hashed, JoinKind, Joined, SourceColumns};
 
-/// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan.
+/// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan
+/// beyond that of the count.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Guess {
     Least,
