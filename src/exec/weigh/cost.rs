@@ -49,6 +49,8 @@ const HIT: f64 = 0.25;
 const ENCODE: [f64; 3] = [2.0, 5.0, 25.0];
 /// Each different value of a hash table, if codes must ascend with the values: it is entered, sorted and moved.
 const ORDER: f64 = 120.0;
+/// Looking up a value in a part of such a table that is not in the cache.
+const MISS: f64 = 100.0;
 /// A row of an atom: in a single pass, in a join that ends in two variables, and for each variable of a wider one.
 const PASS: [f64; 3] = [1.5, 7.0, 20.0];
 /// A combination of values that DataFusion is handed, for a condition or an aggregate.
@@ -272,17 +274,19 @@ fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {
     valued(spec).into_iter().map(cost).sum()
 }
 
-/// What the count spends on sorting values for `MIN`, `MAX` and inequalities. The stock plan only compares them.
+/// What the count spends on ranking values for `MIN`, `MAX` and inequalities. The stock plan only compares them.
 fn ordering(spec: &Spec, evidence: &Evidence, guess: Guess) -> f64 {
     let domains = Domains::new(spec, &spec.plan.tasks.iter().map(|task| &task.query).collect_vec());
     let is_sorted = |&(source, column): &(SourceId, ColumnId)| {
         is_hashed(evidence.data_type(source, column)) && domains.has_any((source, column), &domains.ordered)
     };
-    let values = valued(spec).into_iter().filter(is_sorted).map(|(source, column)| {
+    let cost = |(source, column)| {
         let own = (source, vec![column]);
-        evidence.values(&own).unwrap_or_else(|| if guess == Guess::Most { 1.0 } else { evidence.most_values(&own) })
-    });
-    ORDER * values.sum::<f64>()
+        let assumed = || if guess == Guess::Most { 1.0 } else { evidence.most_values(&own) };
+        let values = evidence.values(&own).unwrap_or_else(assumed);
+        ORDER * values + MISS * evidence.rows(source) * (1.0 - CACHED / values).max(0.0)
+    };
+    valued(spec).into_iter().filter(is_sorted).map(cost).sum()
 }
 
 /// A position in [`ENCODE`].
