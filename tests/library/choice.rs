@@ -259,13 +259,13 @@ async fn statistics_decide_first_if_a_function_would_be_called_before_the_weighi
 async fn the_count_is_charged_for_sorting_the_values_of_an_extreme() {
     for is_in_memory in [true, false] {
         let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
-        let facts = "value % 2000 AS k, 'a' || (value % 5) AS few, 'a tag of ' || value AS tag FROM range(300000)";
-        run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}")).await;
+        let facts = "value % 2000 AS k, 'a' || (value % 5) AS few, 'a tag of ' || value AS tag, sqrt(value) AS rate";
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts} FROM range(300000)")).await;
         run(&ctx, "CREATE TABLE kinds AS SELECT value % 2000 AS k, value % 9 AS y FROM range(16000)").await;
         if !is_in_memory {
             store(&ctx, "facts", "parquet", folder.path()).await;
         }
-        for (value, is_stock) in [("tag", true), ("few", false)] {
+        for (value, is_stock) in [("tag", true), ("rate", true), ("few", false)] {
             let sql = format!("SELECT y, MAX({value}) FROM facts JOIN kinds USING (k) GROUP BY 1");
             let plan = analyzed(&ctx, &sql).await;
             assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");

@@ -51,6 +51,8 @@ const ENCODE: [f64; 3] = [2.0, 5.0, 25.0];
 const ORDER: f64 = 120.0;
 /// Looking up a value in a part of such a table that is not in the cache.
 const MISS: f64 = 100.0;
+/// The share of both that scattered integers take, such as the bits of floats.
+const OF_INTEGERS: f64 = 0.4;
 /// A row of an atom: in a single pass, in a join that ends in two variables, and for each variable of a wider one.
 const PASS: [f64; 3] = [1.5, 7.0, 20.0];
 /// A combination of values that DataFusion is handed, for a condition or an aggregate.
@@ -278,13 +280,14 @@ fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {
 fn ordering(spec: &Spec, evidence: &Evidence, guess: Guess) -> f64 {
     let domains = Domains::new(spec, &spec.plan.tasks.iter().map(|task| &task.query).collect_vec());
     let is_sorted = |&(source, column): &(SourceId, ColumnId)| {
-        is_hashed(evidence.data_type(source, column)) && domains.has_any((source, column), &domains.ordered)
+        domains.has_any((source, column), &domains.ordered) && encoding_of(evidence, source, column) == 2
     };
     let cost = |(source, column)| {
         let own = (source, vec![column]);
         let assumed = || if guess == Guess::Most { 1.0 } else { evidence.most_values(&own) };
         let values = evidence.values(&own).unwrap_or_else(assumed);
-        ORDER * values + MISS * evidence.rows(source) * (1.0 - CACHED / values).max(0.0)
+        let share = if is_hashed(evidence.data_type(source, column)) { 1.0 } else { OF_INTEGERS };
+        share * (ORDER * values + MISS * evidence.rows(source) * (1.0 - CACHED / values).max(0.0))
     };
     valued(spec).into_iter().filter(is_sorted).map(cost).sum()
 }
