@@ -76,8 +76,11 @@ impl Contested<'_> {
             let may_mislead = contest.usual.relates_tables && self.layout.links.iter().any(|link| link.to.0 == part);
             let [statistics, unprojected] =
                 [&contest.statistics, &contest.unprojected].map(|all| Arc::clone(&all[part]));
-            let kept = |batches| Kept { batches, statistics, unprojected };
-            own.as_ref().filter(|_| !may_mislead).map(|own| own.restored().map(kept)).transpose()
+            let kept = |own: &Loaded| -> Result<Kept> {
+                let batches = own.held().collect::<Result<_>>()?;
+                Ok(Kept { schema: Arc::clone(&own.schema), batches, statistics, unprojected })
+            };
+            own.as_ref().filter(|_| !may_mislead).map(kept).transpose()
         };
         loaded.iter().enumerate().map(usable).collect()
     }

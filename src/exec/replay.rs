@@ -7,11 +7,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::task::Poll;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::array::{Array, RecordBatch};
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics};
+use datafusion::common::{Result, Statistics, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
@@ -24,6 +24,7 @@ use futures::{FutureExt, stream};
 use itertools::Itertools;
 use sharpcq_core::query::ColumnId;
 
+use super::load::restored;
 use super::weigh::Kept;
 
 #[derive(Debug)]
@@ -36,12 +37,15 @@ pub struct ReplayExec {
 impl ReplayExec {
     /// The columns `columns` of `kept`, which must fit `schema`.
     pub fn new(kept: &Kept, columns: &[ColumnId], schema: &SchemaRef, partitions: usize) -> Result<Self> {
-        let project = |batch: &RecordBatch| {
-            let arrays = columns.iter().map(|column| Arc::clone(batch.column(column.0))).collect();
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            RecordBatch::try_new_with_options(Arc::clone(schema), arrays, &options)
+        let positions = columns.iter().map(|column| column.0).collect_vec();
+        let fits = |(&own, field): (&usize, &FieldRef)| {
+            kept.schema.field(own).data_type() == field.data_type()
+                && (field.is_nullable() || kept.batches.iter().all(|batch| batch.column(own).null_count() == 0))
         };
-        let batches: Vec<_> = kept.batches.iter().map(project).try_collect()?;
+        if positions.len() != schema.fields().len() || !positions.iter().zip(schema.fields()).all(fits) {
+            return plan_err!("the loaded rows do not fit the schema");
+        }
+        let batches: Vec<_> = kept.batches.iter().map(|batch| batch.project(&positions)).try_collect()?;
         let rows = Precision::Exact(batches.iter().map(RecordBatch::num_rows).sum());
         let column_statistics = columns.iter().map(|own| kept.statistics.column_statistics[own.0].clone()).collect();
         let mut statistics = Statistics { column_statistics, ..Statistics::clone(&kept.statistics) };
@@ -112,7 +116,9 @@ impl ExecutionPlan for ReplayExec {
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let own = self.batches.iter().skip(partition).step_by(self.properties.partitioning.partition_count());
-        let batches = stream::iter(own.cloned().map(Ok).collect_vec());
+        // Integers are widened only now: on all threads, and into memory that is still in the cache when they are joined.
+        let (own, schema) = (own.cloned().collect_vec(), self.schema());
+        let batches = stream::iter(own.into_iter().map(move |batch| restored(&batch, &schema)));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), step_aside().map(|()| batches).flatten_stream())))
     }
 

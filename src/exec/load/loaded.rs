@@ -111,42 +111,40 @@ impl Loaded {
         self.columns.iter_mut().zip(&other.columns).for_each(|(own, other)| own.numbered.clone_from(&other.numbered));
     }
 
-    fn arrays(&self, batch: usize) -> Vec<ArrayRef> {
-        self.columns.iter().map(|column| Arc::clone(&column.arrays[batch])).collect()
+    /// The rows in memory.
+    pub fn held(&self) -> impl Iterator<Item = Result<RecordBatch>> {
+        let arrays = |batch: usize| self.columns.iter().map(|column| Arc::clone(&column.arrays[batch])).collect();
+        self.batches.iter().enumerate().map(move |(batch, &len)| batch_of(arrays(batch), len))
     }
 
     /// Takes the rows out of memory.
     pub(super) fn take_batches(&mut self) -> Result<Vec<RecordBatch>> {
-        let batches = self.batches.iter().enumerate().map(|(batch, &len)| batch_of(self.arrays(batch), len)).collect();
+        let batches = self.held().collect();
         self.columns.iter_mut().for_each(|column| (column.arrays, column.slab) = (vec![], None));
         (self.batches, self.bytes) = (vec![], 0);
         batches
     }
 
-    /// The rows in memory, in the types of the schema. They must be neither numbered nor condensed.
-    pub fn restored(&self) -> Result<Vec<RecordBatch>> {
-        let restored = |(array, field): (ArrayRef, &Arc<Field>)| match array.data_type() == field.data_type() {
-            true => Ok(array),
-            false => restore(cast(&array, &DataType::Int64)?.as_primitive().clone(), field.data_type()),
-        };
-        let batches = self.batches.iter().enumerate().map(|(batch, &len)| {
-            let arrays = self.arrays(batch).into_iter().zip(self.schema.fields()).map(restored).try_collect()?;
-            let options = RecordBatchOptions::new().with_row_count(Some(len));
-            Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays, &options)?)
-        });
-        batches.collect()
-    }
-
     /// The rows in memory, and in up to `ways` more streams those of the files that may have any in `shares`.
     pub fn streams(&self, shares: &[(ColumnId, Share)], ways: usize) -> Vec<SendableRecordBatchStream> {
-        let batches = self.batches.iter().enumerate().map(|(batch, &len)| batch_of(self.arrays(batch), len));
         let files = self.files.iter().filter(|file| file.meets(shares)).cloned().collect_vec();
         let spilled = (0..ways.min(files.len())).map(|way| {
             let own = files.iter().skip(way).step_by(ways).cloned().collect_vec();
             stream::iter(own).map(|file| file.read()).try_flatten().boxed()
         });
-        let all = std::iter::once(stream::iter(batches.collect_vec()).boxed()).chain(spilled);
+        let all = std::iter::once(stream::iter(self.held().collect_vec()).boxed()).chain(spilled);
         all.map(|own| make_cooperative(Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), own))))
             .collect()
     }
+}
+
+/// A batch that was held, in the types of `schema`. It must be neither numbered nor condensed.
+pub fn restored(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let restored = |(array, field): (&ArrayRef, &Arc<Field>)| match array.data_type() == field.data_type() {
+        true => Ok(Arc::clone(array)),
+        false => restore(cast(array, &DataType::Int64)?.as_primitive().clone(), field.data_type()),
+    };
+    let arrays = batch.columns().iter().zip(schema.fields()).map(restored).try_collect()?;
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), arrays, &options)?)
 }

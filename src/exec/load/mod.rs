@@ -26,7 +26,7 @@ pub(crate) use integers::each;
 pub use integers::{Integers, is_hashed, is_integer, plain_type, reinterpret, restore, widen, widest};
 pub use key_filter::range_condition;
 pub use layout::{Layout, Part, Pass, WORTH_WAITING, side_by_side, splittable};
-pub use loaded::{Loaded, RawColumn};
+pub use loaded::{Loaded, RawColumn, restored};
 pub use number::{as_views, is_text};
 pub use read::{Loader, Opened, Review, blocking};
 pub use savings::{Circumstances, Savings, large_rows};

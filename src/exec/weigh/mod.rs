@@ -19,6 +19,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Statistics};
 
 pub use self::cost::{Loss, by_statistics, foresee, should_guess};
@@ -37,6 +38,8 @@ pub struct Handover {
 /// The rows of a source that the stock plan can use.
 #[derive(Clone)]
 pub struct Kept {
+    pub schema: SchemaRef,
+    /// As they were held, with integers that may be narrower than the schema says.
     pub batches: Vec<RecordBatch>,
     /// Those of the input, before it was read.
     pub statistics: Arc<Statistics>,
