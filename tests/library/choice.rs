@@ -41,7 +41,8 @@ async fn analyzed(ctx: &SessionContext, sql: &str) -> String {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_keys_of_the_small_side_decide() {
     let sql = "SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE y > 1 GROUP BY 1";
-    for (repeats, is_stock) in [(1, true), (20, false)] {
+    // The first tags all differ, so the count must repay ranking one for each fact.
+    for (repeats, is_stock) in [(1, true), (50, false)] {
         let (ctx, folder) = (star(repeats).await, tempfile::tempdir().unwrap());
         store(&ctx, "kinds", "parquet", folder.path()).await;
         let plan = analyzed(&ctx, sql).await;
@@ -56,7 +57,7 @@ async fn the_keys_of_the_small_side_decide() {
 #[tokio::test(flavor = "multi_thread")]
 async fn tables_in_memory_are_sampled_before_a_count_is_planned() {
     // Under the last condition, each key is left once.
-    for (repeats, condition, is_stock) in [(1, "y > 1", true), (20, "y > 1", false), (9, "y = 1", true)] {
+    for (repeats, condition, is_stock) in [(1, "y > 1", true), (50, "y > 1", false), (9, "y = 1", true)] {
         let ctx = star(repeats).await;
         let sql = format!("SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE {condition} GROUP BY 1");
         assert_eq!(plans_a_count(&ctx, &sql).await, !is_stock, "{sql}");
