@@ -20,6 +20,11 @@ pub struct Domains {
 }
 
 impl Domains {
+    /// Those of all tasks.
+    pub fn whole(spec: &Spec) -> Self {
+        Self::new(spec, &spec.plan.tasks.iter().map(|task| &task.query).collect_vec())
+    }
+
     pub fn new(spec: &Spec, queries: &[&Query]) -> Self {
         let (mut domains, plan) = (Self::default(), &spec.plan);
         for (a, b) in plan.tasks.iter().tuple_windows().filter(|_| spec.merged) {

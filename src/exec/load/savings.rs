@@ -69,7 +69,7 @@ impl Savings {
             return Self::default();
         }
         let (plan, usages) = (&spec.plan, usages(&spec.plan));
-        let domains = Domains::new(spec, &plan.tasks.iter().map(|task| &task.query).collect_vec());
+        let domains = Domains::whole(spec);
         let data_type = |(source, column): SourceColumn| given.schemas[source].field(column.0).data_type();
         let (decoded, filled) = (decoded(plan), filled(plan));
 

@@ -278,7 +278,7 @@ fn encoding(spec: &Spec, evidence: &Evidence) -> f64 {
 
 /// What the count spends on ranking values for `MIN`, `MAX` and inequalities. The stock plan only compares them.
 fn ordering(spec: &Spec, evidence: &Evidence, guess: Guess) -> f64 {
-    let domains = Domains::new(spec, &spec.plan.tasks.iter().map(|task| &task.query).collect_vec());
+    let domains = Domains::whole(spec);
     let is_sorted = |&(source, column): &(SourceId, ColumnId)| {
         domains.has_any((source, column), &domains.ordered) && encoding_of(evidence, source, column) == 2
     };
