@@ -23,6 +23,10 @@ pub struct Usual {
 }
 
 impl Usual {
+    pub fn tables(&self) -> impl Iterator<Item = &Joined> {
+        self.branches.iter().flat_map(|chain| &chain.tables)
+    }
+
     /// That of all computed columns of a source.
     pub fn effort(&self, source: SourceId) -> f64 {
         self.computed.iter().filter(|own| own.source == source).map(|own| own.effort).sum()
@@ -106,6 +110,8 @@ pub enum RowWork {
     /// The same, in a set for each group. Nested values go into such a set even without groups.
     HashInGroup(Hashed),
     Accumulate,
+    /// `MIN` or `MAX` of text.
+    CompareText,
     /// `FIRST_VALUE` and its like.
     Pick,
 }

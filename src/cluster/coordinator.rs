@@ -66,7 +66,13 @@ impl Coordinator {
             return Ok(distributed);
         }
         let (risks, local) = (Risks { memory: false, values: true }, Arc::clone(&self.local));
-        Ok(Arc::new(FallbackExec::new(distributed, risks, local, (Standby::Stock, plan.clone()), at_home(session)?)))
+        Ok(Arc::new(FallbackExec::new(
+            distributed,
+            risks,
+            local,
+            (Standby::Stock, plan.clone()),
+            at_home(session)?.into(),
+        )))
     }
 
     /// DataFusion explains a plan before it is distributed. This shows the stages in its place, or why there are none.

@@ -20,9 +20,10 @@ use datafusion::physical_plan::{
 };
 use futures::{TryStreamExt, stream};
 
+use super::replay::Kept;
 use super::started::{Started, one_partition, start};
 use super::watch::{Watch, Watched};
-use super::weigh::{Handover, Kept, Loss};
+use super::weigh::{Handover, Loss};
 
 /// Plans the rows of an aggregate while its statement runs.
 #[async_trait]

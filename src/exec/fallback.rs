@@ -73,12 +73,12 @@ impl FallbackExec {
         risks: Risks,
         planner: Arc<dyn QueryPlanner + Send + Sync>,
         (standby, other): (Standby, LogicalPlan),
-        state: SessionState,
+        state: Arc<SessionState>,
     ) -> Self {
         let needed = Arc::new((planner, other, state));
         let replan = move || {
             let needed = Arc::clone(&needed);
-            async move { needed.0.create_physical_plan(&needed.1, &needed.2).await }.boxed()
+            async move { needed.0.create_physical_plan(&needed.1, needed.2.as_ref()).await }.boxed()
         };
         Self::with_replan(input, risks, standby, Arc::new(replan))
     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::PhysicalExpr;
@@ -13,7 +12,6 @@ use datafusion::physical_plan::filter::FilterExec;
 use futures::FutureExt;
 use sharpcq_core::data::Context;
 use sharpcq_core::query::{ColumnId, SourceId};
-use tracing::Instrument;
 
 use super::host::{is_out_of_memory, to_datafusion};
 use super::job::Job;
@@ -22,7 +20,7 @@ use super::load::{
     range_condition,
 };
 use super::passes::split_columns;
-use super::weigh::{Contest, Handover, Kept, Referee};
+use super::weigh::{Handover, Referee};
 
 pub struct Inputs<'a> {
     pub cx: &'a Context,
@@ -69,28 +67,11 @@ struct Contested<'a> {
     referee: Referee<'a>,
 }
 
-impl Contested<'_> {
-    /// For each source, its rows if the stock plan can use them.
-    fn kept(&self, contest: &Contest, loaded: &[Option<Loaded>]) -> Result<Vec<Option<Kept>>> {
-        let usable = |(part, own): (usize, &Option<Loaded>)| {
-            let may_mislead = contest.usual.relates_tables && self.layout.links.iter().any(|link| link.to.0 == part);
-            let [statistics, unprojected] =
-                [&contest.statistics, &contest.unprojected].map(|all| Arc::clone(&all[part]));
-            let kept = |own: &Loaded| -> Result<Kept> {
-                let batches = own.held().collect::<Result<_>>()?;
-                Ok(Kept { schema: Arc::clone(&own.schema), batches, statistics, unprojected })
-            };
-            own.as_ref().filter(|_| !may_mislead).map(kept).transpose()
-        };
-        loaded.iter().enumerate().map(usable).collect()
-    }
-}
-
 #[async_trait]
 impl Review for Contested<'_> {
     async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()> {
         let Self { job, layout, referee } = self;
-        let (Some(contest), Some(contenders)) = (&job.contest, job.contenders.clone()) else { return Ok(()) };
+        let Some(successor) = &job.successor else { return Ok(()) };
         let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
         // What has been spilled is not sampled, and a hash join would hardly fit.
         let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
@@ -99,8 +80,7 @@ impl Review for Contested<'_> {
             return Ok(());
         }
         // The verdict may still wait for a glimpse, which leaves a thread free for this.
-        let kept = self.kept(contest, loaded)?;
-        let planning = SpawnedTask::spawn(async move { contenders.stock(&kept).await }.in_current_span());
+        let planning = successor.plan(layout, loaded)?;
         let Some(verdict) = loss.await else { return Ok(()) };
         match planning.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? {
             Ok(stock) => return Err(DataFusionError::External(Box::new(Handover { verdict, stock }))),

@@ -9,9 +9,9 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use sharpcq_core::count::Report;
 use sharpcq_core::query::{ColumnId, SourceId};
 
-use super::choice::Contenders;
 use super::host::HostExpr;
 use super::load::Feed;
+use super::successor::Successor;
 use super::weigh::Contest;
 use crate::placement::Locate;
 use crate::plan::Spec;
@@ -22,8 +22,8 @@ pub struct Job {
     pub exprs: Vec<HostExpr>,
     /// The stock plan, if the job is to give up where that is faster.
     pub contest: Option<Arc<Contest>>,
-    /// What makes that plan. Without them the job is only weighed.
-    pub contenders: Option<Arc<dyn Contenders>>,
+    /// What makes that plan. Without one the job is only weighed.
+    pub successor: Option<Arc<Successor>>,
     pub(super) inputs: Vec<Arc<dyn ExecutionPlan>>,
     /// For each source.
     pub(super) feeds: Vec<Feed>,
@@ -50,7 +50,7 @@ impl Job {
             spec,
             exprs,
             contest: None,
-            contenders: None,
+            successor: None,
             inputs,
             feeds,
             schema,
@@ -64,7 +64,7 @@ impl Job {
     /// A job that gives the same rows from other inputs, and has not run.
     pub fn with_inputs(&self, spec: Arc<Spec>, inputs: Vec<Arc<dyn ExecutionPlan>>) -> Self {
         let fresh = Self::new(spec, self.exprs.clone(), inputs, Arc::clone(&self.schema), self.locate);
-        Self { contest: self.contest.clone(), contenders: self.contenders.clone(), ..fresh }
+        Self { contest: self.contest.clone(), successor: self.successor.clone(), ..fresh }
     }
 
     pub fn with_contest(self, contest: Option<Arc<Contest>>) -> Self {

@@ -21,6 +21,7 @@ mod output;
 mod passes;
 mod replay;
 mod started;
+mod successor;
 mod tasks;
 mod watch;
 mod weigh;
@@ -32,9 +33,10 @@ pub use host::HostExpr;
 pub use job::Job;
 pub use load::{Feed, Selection, WORTH_WAITING, side_by_side};
 pub use operator::SharpCountExec;
-pub use replay::ReplayExec;
+pub use replay::{Kept, ReplayExec};
+pub use successor::Successor;
 pub use watch::{Watch, Watched};
-pub use weigh::{Contest, Kept, Loss, Preview, by_statistics, foresee, should_guess};
+pub use weigh::{Contest, Loss, Preview, by_statistics, foresee, should_guess};
 #[cfg(feature = "cluster")]
 pub use {
     load::{Layout, Part, Pass, Share, remainders},

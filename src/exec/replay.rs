@@ -4,14 +4,13 @@
 //! have anyway. True sizes for some tables, beside its guesses for the others or none at all, can lead it to a worse plan.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 
 use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
-use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics, plan_err};
+use datafusion::common::{Result, Statistics, internal_err, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
@@ -25,11 +24,34 @@ use itertools::Itertools;
 use sharpcq_core::query::ColumnId;
 
 use super::load::restored;
-use super::weigh::Kept;
+
+/// The rows of a source that the stock plan can use. It may be planned before they are loaded.
+#[derive(Clone, Debug)]
+pub struct Kept {
+    pub schema: SchemaRef,
+    /// As they were held, with integers that may be narrower than the schema says.
+    pub batches: Arc<OnceLock<Vec<RecordBatch>>>,
+    /// The number of batches that is expected.
+    pub len: usize,
+    /// Those of the input, before it was read.
+    pub statistics: Arc<Statistics>,
+    /// The same below its last projection.
+    pub unprojected: Arc<Statistics>,
+    /// Whether they have the true number of rows.
+    pub is_exact: bool,
+}
+
+impl Kept {
+    fn may_have_null(&self, column: usize) -> bool {
+        let has_null = |batches: &Vec<RecordBatch>| batches.iter().any(|batch| batch.column(column).null_count() > 0);
+        self.batches.get().map_or(self.schema.field(column).is_nullable(), has_null)
+    }
+}
 
 #[derive(Debug)]
 pub struct ReplayExec {
-    batches: Vec<RecordBatch>,
+    batches: Arc<OnceLock<Vec<RecordBatch>>>,
+    positions: Vec<usize>,
     statistics: Arc<Statistics>,
     properties: Arc<PlanProperties>,
 }
@@ -39,14 +61,11 @@ impl ReplayExec {
     pub fn new(kept: &Kept, columns: &[ColumnId], schema: &SchemaRef, partitions: usize) -> Result<Self> {
         let positions = columns.iter().map(|column| column.0).collect_vec();
         let fits = |(&own, field): (&usize, &FieldRef)| {
-            kept.schema.field(own).data_type() == field.data_type()
-                && (field.is_nullable() || kept.batches.iter().all(|batch| batch.column(own).null_count() == 0))
+            kept.schema.field(own).data_type() == field.data_type() && (field.is_nullable() || !kept.may_have_null(own))
         };
         if positions.len() != schema.fields().len() || !positions.iter().zip(schema.fields()).all(fits) {
             return plan_err!("the loaded rows do not fit the schema");
         }
-        let batches: Vec<_> = kept.batches.iter().map(|batch| batch.project(&positions)).try_collect()?;
-        let rows = Precision::Exact(batches.iter().map(RecordBatch::num_rows).sum());
         let column_statistics = columns.iter().map(|own| kept.statistics.column_statistics[own.0].clone()).collect();
         let mut statistics = Statistics { column_statistics, ..Statistics::clone(&kept.statistics) };
         // A projection works its size out anew, and the stock plan has one only where it drops columns.
@@ -55,16 +74,17 @@ impl ReplayExec {
         } else {
             statistics.calculate_total_byte_size(schema);
         }
-        if statistics.num_rows != rows {
+        if !kept.is_exact {
             statistics = statistics.to_inexact();
         }
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(schema)),
-            Partitioning::UnknownPartitioning(partitions.min(batches.len()).max(1)),
+            Partitioning::UnknownPartitioning(partitions.min(kept.len).max(1)),
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Ok(Self { batches, statistics: Arc::new(statistics), properties: Arc::new(properties) })
+        let batches = Arc::clone(&kept.batches);
+        Ok(Self { batches, positions, statistics: Arc::new(statistics), properties: Arc::new(properties) })
     }
 }
 
@@ -86,7 +106,8 @@ fn step_aside() -> impl Future<Output = ()> {
 
 impl DisplayAs for ReplayExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}: rows={}", self.name(), self.batches.iter().map(RecordBatch::num_rows).sum::<usize>())
+        let rows: usize = self.batches.get().into_iter().flatten().map(RecordBatch::num_rows).sum();
+        write!(f, "{}: rows={rows}", self.name())
     }
 }
 
@@ -115,9 +136,13 @@ impl ExecutionPlan for ReplayExec {
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let own = self.batches.iter().skip(partition).step_by(self.properties.partitioning.partition_count());
+        let Some(batches) = self.batches.get() else {
+            return internal_err!("rows are replayed before they are loaded");
+        };
+        let own = batches.iter().skip(partition).step_by(self.properties.partitioning.partition_count());
+        let own: Vec<_> = own.map(|batch| batch.project(&self.positions)).try_collect()?;
         // Integers are widened only now: on all threads, and into memory that is still in the cache when they are joined.
-        let (own, schema) = (own.cloned().collect_vec(), self.schema());
+        let schema = self.schema();
         let batches = stream::iter(own.into_iter().map(move |batch| restored(&batch, &schema)));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), step_aside().map(|()| batches).flatten_stream())))
     }

@@ -94,14 +94,14 @@ fn join_of(mut source: &LogicalPlan) -> Option<&Join> {
     (join.filter.is_some() || join.join_type.is_outer()).then_some(join)
 }
 
-pub struct InSession(pub StockAggregate, pub SessionState);
+pub struct InSession(pub StockAggregate, pub Arc<SessionState>);
 
 impl InSession {
     async fn counted(&self, aggregate: Aggregate) -> Result<Arc<dyn ExecutionPlan>> {
         let Self(stock, state) = self;
         let mut rewriter = stock.rewriter.clone();
         rewriter.has_rival = false;
-        rewriter.inner.create_physical_plan(&rewriter.rewrite(LogicalPlan::Aggregate(aggregate))?, state).await
+        rewriter.inner.create_physical_plan(&rewriter.rewrite(LogicalPlan::Aggregate(aggregate))?, state.as_ref()).await
     }
 }
 
@@ -117,7 +117,7 @@ impl Contenders for InSession {
         let Self(stock, state) = self;
         let watch = Watch::new(state.config().batch_size());
         let plan = stock.watched(loaded, state.config().target_partitions(), &watch)?;
-        Ok(Watched { plan: stock.rewriter.inner.create_physical_plan(&plan, state).await?, watch })
+        Ok(Watched { plan: stock.rewriter.inner.create_physical_plan(&plan, state.as_ref()).await?, watch })
     }
 
     async fn count(&self) -> Result<Arc<dyn ExecutionPlan>> {

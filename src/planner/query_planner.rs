@@ -17,7 +17,7 @@ use crate::config::Settings;
 use crate::exec::{FallbackExec, Risks, Standby};
 use crate::identity::{has_operator, is_query};
 use crate::placement::is_coordinator;
-use crate::recognize::{Failures, is_candidate, may_fail};
+use crate::recognize::{Failures, has_candidate, may_fail};
 
 #[derive(Clone, Debug)]
 pub struct SharpPlanner {
@@ -65,15 +65,11 @@ impl SharpPlanner {
         match session.as_any().downcast_ref::<SessionState>() {
             Some(state) if is_needed && !is_coordinator(session.config()) => {
                 let (risks, stock) = (Risks { memory: false, values: true }, Arc::clone(&self.inner));
-                Arc::new(FallbackExec::new(ours, risks, stock, (Standby::Stock, plan.clone()), state.clone()))
+                Arc::new(FallbackExec::new(ours, risks, stock, (Standby::Stock, plan.clone()), Arc::new(state.clone())))
             }
             _ => ours,
         }
     }
-}
-
-fn has_candidate(plan: &LogicalPlan) -> bool {
-    has_operator(plan, |plan| matches!(plan, LogicalPlan::Aggregate(aggregate) if is_candidate(aggregate)))
 }
 
 #[async_trait]

@@ -1,7 +1,7 @@
 //! The table through which a count enters a plan that another planner makes.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -20,10 +20,12 @@ use super::contenders::{InSession, Parts, StockAggregate};
 use super::planned::{PlannedTable, scan_as};
 use super::rewriter::Rewriter;
 use super::shared_scans::share_scans;
-use crate::exec::{ChoiceExec, Contenders, FallbackExec, First, Loss, Risks, SharpCountExec, Standby, Watch};
+use crate::exec::{
+    ChoiceExec, Contenders, FallbackExec, First, Loss, Risks, SharpCountExec, Standby, Successor, Watch,
+};
 use crate::identity::reads_work_table;
 use crate::placement::{is_coordinator, is_spread};
-use crate::recognize::{Failures, Producer, Recognized, Rival, may_fail};
+use crate::recognize::{Failures, Producer, Recognized, Rival, has_candidate, may_fail};
 use crate::relational::{lower, split_off_linear};
 
 /// Stands for an aggregate that has been recognised.
@@ -31,12 +33,13 @@ pub struct CountTable {
     rewriter: Rewriter,
     aggregate: Aggregate,
     recognized: Recognized,
+    state: OnceLock<Arc<SessionState>>,
 }
 
 impl CountTable {
     pub fn scan(rewriter: Rewriter, aggregate: &Aggregate, recognized: Recognized) -> Result<LogicalPlan> {
         let name = rewriter.name_for(aggregate);
-        let table = Self { rewriter, aggregate: aggregate.clone(), recognized };
+        let table = Self { rewriter, aggregate: aggregate.clone(), recognized, state: OnceLock::new() };
         scan_as(name, table, &aggregate.schema)
     }
 
@@ -45,7 +48,22 @@ impl CountTable {
     }
 
     fn contenders(&self, session: &dyn Session) -> Option<Arc<dyn Contenders>> {
-        Some(Arc::new(InSession(self.stock(), session.as_any().downcast_ref::<SessionState>()?.clone())))
+        Some(Arc::new(InSession(self.stock(), self.state(session)?)))
+    }
+
+    /// The session, for plans that are made later. To copy it takes a while, so they share one.
+    fn state(&self, session: &dyn Session) -> Option<Arc<SessionState>> {
+        let state = session.as_any().downcast_ref::<SessionState>()?;
+        Some(Arc::clone(self.state.get_or_init(|| Arc::new(state.clone()))))
+    }
+
+    fn successor(&self, count: &SharpCountExec, contenders: &Arc<dyn Contenders>) -> Option<Arc<Successor>> {
+        let mut successor = Successor::new(Arc::clone(contenders), count.job.contest.clone()?);
+        // Counts within the inputs would be planned twice at each level.
+        if !self.recognized.inputs.iter().any(has_candidate) {
+            successor.draft(&count.job.spec);
+        }
+        Some(Arc::new(successor))
     }
 
     /// The stock plan under watch, unless somebody asks to see the count.
@@ -97,12 +115,12 @@ impl CountTable {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let stock = LogicalPlan::Aggregate(self.aggregate.clone());
-        let state = session.as_any().downcast_ref::<SessionState>();
-        let Some(state) = state.filter(|_| !is_coordinator(session.config()) && !reads_work_table(&stock)) else {
+        if is_coordinator(session.config()) || reads_work_table(&stock) {
             return Ok(plan);
-        };
-        let stand_by = |plan, risks, other| -> Arc<dyn ExecutionPlan> {
-            Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.inner), other, state.clone()))
+        }
+        let stand_by = |plan: Arc<dyn ExecutionPlan>, risks, other| -> Arc<dyn ExecutionPlan> {
+            let Some(state) = self.state(session) else { return plan };
+            Arc::new(FallbackExec::new(plan, risks, Arc::clone(&self.rewriter.inner), other, state))
         };
         let mut risks = Risks { memory, values: may_fail(&stock) };
         if self.recognized.failures == Failures::Risked {
@@ -166,7 +184,7 @@ impl TableProvider for CountTable {
         if is_first && let Some(plan) = self.stock_first(None, session).await? {
             return Ok(plan);
         }
-        let (choice, count) = choose(&self.rewriter, &self.recognized, session).await?;
+        let (choice, mut count) = choose(&self.rewriter, &self.recognized, session).await?;
         if let Some(loss) = choice.foreseen_loss()
             && let Some(plan) = self.stock_first(Some(loss), session).await?
         {
@@ -188,9 +206,9 @@ impl TableProvider for CountTable {
             Choice::Count(_) if count.job.spec.on_cluster => self.counted(count, session).await?,
             Choice::Count(first) => {
                 let rows = count.job.spec.rows.iter().copied().max().flatten();
-                let mut count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;
                 let contenders = first.as_ref().and_then(|_| self.contenders(session));
-                count.job.contenders.clone_from(&contenders);
+                count.job.successor = contenders.as_ref().and_then(|own| self.successor(&count, own));
+                let count = share_scans(count, &self.recognized.inputs, &self.rewriter, session).await?;
                 let plan = self.counted(count, session).await?;
                 match first.zip(contenders) {
                     Some((first, contenders)) => Arc::new(ChoiceExec::new(plan, first, contenders, rows)),

@@ -40,7 +40,7 @@ mod top;
 mod unnest;
 mod views;
 
-use datafusion::logical_expr::Aggregate;
+use datafusion::logical_expr::{Aggregate, LogicalPlan};
 pub use declined::Declined;
 pub use differences::may_risk_failures;
 pub use expr::with_one_zero;
@@ -55,7 +55,7 @@ pub use views::ViewPlan;
 use self::alternatives::Unions;
 use self::joins::{Flattener, Unpaddable};
 use self::recognized::{Attempt, keeps_many_sets};
-use crate::identity::has_join;
+use crate::identity::{has_join, has_operator};
 
 /// What an aggregate is read for.
 #[derive(Clone, Copy)]
@@ -72,6 +72,10 @@ pub struct Terms<'a> {
 /// Whether there may be anything to gain.
 pub fn is_candidate(aggregate: &Aggregate) -> bool {
     has_join(&aggregate.input) || keeps_many_sets(aggregate)
+}
+
+pub fn has_candidate(plan: &LogicalPlan) -> bool {
+    has_operator(plan, |plan| matches!(plan, LogicalPlan::Aggregate(aggregate) if is_candidate(aggregate)))
 }
 
 pub fn recognize(aggregate: &Aggregate, terms: Terms) -> Result<Recognized, Declined> {

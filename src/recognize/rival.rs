@@ -119,6 +119,12 @@ impl Describer<'_> {
                     RowWork::HashInGroup(value)
                 }
             }
+            Expr::AggregateFunction(call)
+                if matches!(call.func.name(), "min" | "max")
+                    && call.params.args.iter().map(hashed).contains(&Hashed::Text) =>
+            {
+                RowWork::CompareText
+            }
             _ => RowWork::Accumulate,
         };
         let distinct = body.identity.iter().filter_map(|value| value.get_type(self.flattener.schema()).ok()).map(kind);

@@ -2,12 +2,21 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::{ArrayRef, DictionaryArray, Int8Array, RecordBatch, StringViewArray};
+use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::config::ConfigOptions;
 use datafusion::datasource::MemTable;
-use datafusion::physical_plan::displayable;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::SessionContext;
 use itertools::Itertools;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::time::timeout;
 
 use crate::support::{cells, rows, run, session, stock_rows, text};
 
@@ -42,7 +51,7 @@ async fn analyzed(ctx: &SessionContext, sql: &str) -> String {
 async fn the_keys_of_the_small_side_decide() {
     let sql = "SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE y > 1 GROUP BY 1";
     // The first tags all differ, so the count must repay ranking one for each fact.
-    for (repeats, is_stock) in [(1, true), (50, false)] {
+    for (repeats, is_stock) in [(1, true), (20, false)] {
         let (ctx, folder) = (star(repeats).await, tempfile::tempdir().unwrap());
         store(&ctx, "kinds", "parquet", folder.path()).await;
         let plan = analyzed(&ctx, sql).await;
@@ -57,7 +66,7 @@ async fn the_keys_of_the_small_side_decide() {
 #[tokio::test(flavor = "multi_thread")]
 async fn tables_in_memory_are_sampled_before_a_count_is_planned() {
     // Under the last condition, each key is left once.
-    for (repeats, condition, is_stock) in [(1, "y > 1", true), (50, "y > 1", false), (9, "y = 1", true)] {
+    for (repeats, condition, is_stock) in [(1, "y > 1", true), (20, "y > 1", false), (9, "y = 1", true)] {
         let ctx = star(repeats).await;
         let sql = format!("SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE {condition} GROUP BY 1");
         assert_eq!(plans_a_count(&ctx, &sql).await, !is_stock, "{sql}");
@@ -94,6 +103,44 @@ async fn the_stock_plan_joins_loaded_rows_as_it_would_have() {
         assert!(plan.contains("SharpReplayExec"), "{plan}");
         run(&ctx, "SET sharpcq.enabled = false").await;
         assert_eq!(join(&plan), join(&text(&ctx, &format!("EXPLAIN {sql}")).await));
+    }
+}
+
+/// Tells of each plan that takes over loaded rows.
+#[derive(Debug)]
+struct Takeovers(UnboundedSender<()>);
+
+impl PhysicalOptimizerRule for Takeovers {
+    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, _: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
+        if plan.exists(|own| Ok(own.name() == "SharpReplayExec"))? {
+            self.0.send(()).ok();
+        }
+        Ok(plan)
+    }
+
+    fn name(&self) -> &str {
+        "Takeovers"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_stock_plan_is_made_beforehand_for_the_first_execution() {
+    let (ctx, folder) = (star(1).await, tempfile::tempdir().unwrap());
+    store(&ctx, "kinds", "parquet", folder.path()).await;
+    let sql = "SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) GROUP BY 1";
+    let (expected, (sender, mut planned)) = (stock_rows(&ctx, sql).await, unbounded_channel());
+    let state = SessionStateBuilder::from(ctx.state()).with_physical_optimizer_rule(Arc::new(Takeovers(sender)));
+    let ctx = SessionContext::new_with_state(state.build());
+    let plan = ctx.sql(sql).await.unwrap().create_physical_plan().await.unwrap();
+    timeout(Duration::from_secs(60), planned.recv()).await.unwrap();
+    for is_planned_anew in [false, true] {
+        let batches = collect(reset_plan_states(Arc::clone(&plan)).unwrap(), ctx.task_ctx()).await.unwrap();
+        assert_eq!(cells(&batches).unwrap().iter().map(|row| row.join(" ")).sorted().collect_vec(), expected);
+        assert_eq!(planned.try_recv().is_ok(), is_planned_anew);
     }
 }
 
@@ -172,6 +219,34 @@ async fn a_glimpse_of_the_largest_file_decides_without_loading_it() {
             assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
             assert!(!plan.contains("SharpReplayExec: rows=300000"), "{sql}\n{plan}");
         }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_stock_plan_takes_over_where_a_glimpse_could_gain_little() {
+    for (facts, is_stock) in [(80_000, true), (800_000, false)] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let columns = "value % 7 AS x, 'a tag of ' || value AS tag, 'a name of ' || value AS name";
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range({facts})")).await;
+        store(&ctx, "facts", "parquet", folder.path()).await;
+        let sql = "EXPLAIN ANALYZE SELECT x, COUNT(DISTINCT tag), COUNT(DISTINCT name) FROM facts GROUP BY 1";
+        let plan = text(&ctx, sql).await;
+        assert_eq!(!plan.contains("SharpCountExec") || plan.contains("the stock plan ran"), is_stock, "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_counted_beside_an_empty_table() {
+    let ctx = session();
+    run(&ctx, "CREATE TABLE t AS SELECT value % 50 AS a, value % 70 AS b FROM range(1000)").await;
+    run(&ctx, "CREATE TABLE u AS SELECT * FROM t; CREATE TABLE v AS SELECT * FROM t").await;
+    run(&ctx, "SET sharpcq.strategy = 'structural'").await;
+    for (join, has_rows) in [("JOIN", false), ("LEFT JOIN", true)] {
+        let rows = format!("t JOIN u ON t.a = u.a {join} v ON v.b = u.b AND v.a % 2 = 2");
+        let plan = analyzed(&ctx, &format!("SELECT t.b, COUNT(DISTINCT v.a), COUNT(*) FROM {rows} GROUP BY 1")).await;
+        let bags = plan.lines().filter(|line| line.contains(", rows=")).collect_vec();
+        assert!(!bags.is_empty(), "{plan}");
+        assert_eq!(bags.iter().any(|bag| !bag.contains(", rows=0,")), has_rows, "{plan}");
     }
 }
 

@@ -111,6 +111,13 @@ impl Loaded {
         self.columns.iter_mut().zip(&other.columns).for_each(|(own, other)| own.numbered.clone_from(&other.numbered));
     }
 
+    /// The same part without its rows.
+    pub fn emptied(self) -> Self {
+        let mut empty = Self::new(Arc::clone(&self.schema));
+        empty.inherit(&self);
+        empty
+    }
+
     /// The rows in memory.
     pub fn held(&self) -> impl Iterator<Item = Result<RecordBatch>> {
         let arrays = |batch: usize| self.columns.iter().map(|column| Arc::clone(&column.arrays[batch])).collect();

@@ -76,7 +76,7 @@ impl Loader<'_> {
             if loaded.iter().all(Option::is_some) {
                 self.review(&loaded, is_numbering).await?;
             }
-            if !layout.links.is_empty() && is_promising(&loaded) && !self.savings.has_tickets() {
+            if is_promising(&layout.links, &loaded) && !self.savings.has_tickets() {
                 let (cx, links) = (self.cx.clone(), layout.links.clone());
                 let reduce = move || semi_join(&cx, &links, &mut loaded).map(|()| loaded).map_err(to_datafusion);
                 loaded = blocking(reduce).await?;

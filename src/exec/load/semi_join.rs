@@ -21,8 +21,9 @@ const SAMPLING: usize = 16;
 const WORTH_COPYING: f64 = 0.75;
 
 /// Whether semi-joins may repay their cost.
-pub fn is_promising(parts: &[Option<Loaded>]) -> bool {
-    parts.iter().any(|part| part.as_ref().is_none_or(|part| hashed(part) >= FEW_VALUES))
+pub fn is_promising(links: &[Link], parts: &[Option<Loaded>]) -> bool {
+    links.iter().any(|link| parts[link.from.0].is_some() && parts[link.to.0].is_some())
+        && parts.iter().any(|part| part.as_ref().is_none_or(|part| hashed(part) >= FEW_VALUES))
 }
 
 /// The values of a part that will go through a hash table.

@@ -11,8 +11,8 @@ use itertools::Itertools;
 use sharpcq_core::decompose::linear;
 use sharpcq_core::query::{Atom, ColumnId, Condition, Measure, Query, Role, SourceId, VarSet};
 
-use super::evidence::{Contest, Evidence};
-use super::intake::{Guess, Intake};
+use super::evidence::{Contest, Evidence, Guess};
+use super::intake::Intake;
 use crate::exec::domains::Domains;
 use crate::exec::load::{Loaded, is_hashed, large_rows, plain_type};
 use crate::plan::{Spec, Task};
@@ -24,8 +24,9 @@ const PLANNING: f64 = 50.0;
 const UNPLANNED: f64 = 0.25;
 /// The search for the decomposition of a cyclic task, in the same measure.
 const SEARCH: f64 = 50.0;
-/// A glimpse, in the same measure. It decodes whole pages and dictionaries.
-const GLIMPSE: f64 = 500.0;
+/// What must be at stake for a glimpse, in the same measure. It decodes whole pages and dictionaries in a quarter of that
+/// time, which is lost if the stock plan takes over.
+const STAKE: f64 = 2000.0;
 const BUILD: f64 = 6.0;
 const PROBE: f64 = 3.0;
 const MATCH: f64 = 3.0;
@@ -103,16 +104,20 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Verdi
     match loss(Guess::Most, 0.0) {
         Some(loss) => Verdict::Stock(loss),
         None if loaded.iter().all(Option::is_some) || loss(Guess::Least, 0.0).is_none() => Verdict::Count,
-        // A glimpse must be able to gain more than it costs.
-        None => loss(Guess::Most, GLIMPSE * contest.batch_size as f64).map_or(Verdict::Open, Verdict::Stock),
+        None => loss(Guess::Most, STAKE * contest.batch_size as f64).map_or(Verdict::Open, Verdict::Stock),
     }
+}
+
+/// Whether the count would lose if keys repeated no more often than their ranges say they must.
+pub fn may_lose(spec: &Spec, contest: &Contest) -> bool {
+    compare(spec, &Evidence::new(contest, &[], &[]), Guess::Least, planning(contest)).is_some()
 }
 
 /// The source on which a verdict is likely to hang: the last one, if it may give the stock plan costly sets.
 pub fn in_doubt(spec: &Spec, contest: &Contest) -> Option<SourceId> {
     let per_row: f64 = contest.usual.sets().map(|values| row_cost(&RowWork::HashInGroup(values))).sum();
     let rows = |last| Evidence::new(contest, &[], &[]).rows(last);
-    spec.last.filter(|&last| per_row * rows(last) > GLIMPSE * contest.batch_size as f64)
+    spec.last.filter(|&last| per_row * rows(last) > STAKE * contest.batch_size as f64)
 }
 
 /// Whether statistics should decide which plan starts: a count that gives up will have spent much on computed columns,
@@ -152,8 +157,7 @@ fn early_guess(contest: &Contest) -> Guess {
 }
 
 fn planning(contest: &Contest) -> f64 {
-    let tables: usize = contest.usual.branches.iter().map(|chain| chain.tables.len()).sum();
-    PLANNING * (contest.batch_size * tables) as f64
+    PLANNING * (contest.batch_size * contest.usual.tables().count()) as f64
 }
 
 /// What the count spends on the computed columns of the sources that are `wanted`.
@@ -166,8 +170,8 @@ fn computing(evidence: &Evidence, wanted: impl Fn(SourceId) -> bool) -> f64 {
 fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> Option<Loss> {
     let _span = tracing::debug_span!("weigh").entered();
     let usual = &evidence.contest.usual;
-    let tables = || usual.branches.iter().flat_map(|chain| &chain.tables);
-    let of_task = |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence);
+    let of_task =
+        |task| passes(spec, task, evidence) + cycles(spec, task, evidence) + listing(spec, task, evidence, guess);
     let of_tasks: f64 = (0..spec.plan.tasks.len()).map(of_task).sum();
     let count = MARGIN * (encoding(spec, evidence) + ordering(spec, evidence, guess) + of_tasks);
     let count = count + computing(evidence, |source| !evidence.is_read(source));
@@ -175,7 +179,7 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
     // To give up is to waste what has been computed, so the stock plan is no longer the safe choice.
     let mut stock = head_start + computing(evidence, |source| evidence.is_read(source));
     let mut verdict =
-        Loss { joined: None, read: tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
+        Loss { joined: None, read: usual.tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
         let mut rows = evidence.rows(chain.tables.first()?.source);
         for table in &chain.tables[1..] {
@@ -186,8 +190,9 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
             if stock >= count {
                 return None;
             }
-            let fan_outs =
-                chain.edges(table).map(|(theirs, own)| evidence.matches(&theirs, &own) / evidence.rows(theirs.0));
+            let fan_outs = chain
+                .edges(table)
+                .map(|(theirs, own)| evidence.matches(&theirs, &own, guess) / evidence.rows(theirs.0));
             let matches = rows * fan_outs.fold(own, f64::min);
             stock += matches * (MATCH + if chain.is_filtered { TEST } else { 0.0 });
             if rows.min(own) > CACHED && matches!(table.kind, JoinKind::Inner | JoinKind::Outer) {
@@ -256,6 +261,7 @@ fn is_condensed(Intake { spec, evidence, chain, guess }: &Intake) -> bool {
 fn row_cost(work: &RowWork) -> f64 {
     match work {
         RowWork::Accumulate => 1.5,
+        RowWork::CompareText => 10.0,
         RowWork::Pick => 10.0,
         RowWork::Hash(Hashed::Integer | Hashed::Fixed) => 8.0,
         RowWork::Hash(Hashed::Text) => 16.0,
@@ -344,7 +350,7 @@ fn cycles(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
 }
 
 /// What the count spends on the combinations of values that it cannot avoid listing.
-fn listing(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
+fn listing(spec: &Spec, task: usize, evidence: &Evidence, guess: Guess) -> f64 {
     let (query, usual): (&Query, _) = (&spec.plan.tasks[task].query, &evidence.contest.usual);
     let tested =
         query.predicates.iter().filter(|own| matches!(own.condition, Condition::Batch(..))).map(|own| own.vars());
@@ -360,7 +366,7 @@ fn listing(spec: &Spec, task: usize, evidence: &Evidence) -> f64 {
         return LIST * evidence.rows(columns(atom).0) / evidence.repeats(&columns(atom));
     }
     let edges = usual.branches.iter().flat_map(|chain| chain.tables.iter().flat_map(|table| chain.edges(table)));
-    let matches = edges.map(|(theirs, own)| evidence.matches(&theirs, &own)).fold(0.0, f64::max);
+    let matches = edges.map(|(theirs, own)| evidence.matches(&theirs, &own, guess)).fold(0.0, f64::max);
     let holders = query.atoms.iter().filter(|atom| atom.vars().meets(listed));
     LIST * holders.fold(matches, |combinations, atom| combinations / evidence.repeats(&columns(atom)))
 }

@@ -33,6 +33,16 @@ pub struct Contest {
     pub is_reviewed: bool,
 }
 
+/// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan
+/// beyond that of the count.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Guess {
+    Least,
+    /// All rows pass, into one group with many values.
+    Usual,
+    Most,
+}
+
 pub struct Evidence<'a> {
     pub contest: &'a Contest,
     loaded: &'a [Option<Loaded>],
@@ -128,12 +138,15 @@ impl<'a> Evidence<'a> {
     }
 
     /// The size of the join on these columns. Each row of a source that is not loaded is taken to have a match.
-    pub fn matches(&self, left: &SourceColumns, right: &SourceColumns) -> f64 {
+    pub fn matches(&self, left: &SourceColumns, right: &SourceColumns, guess: Guess) -> f64 {
         let rows = (self.rows(left.0), self.rows(right.0));
         match (self.sample(left), self.sample(right)) {
             (Some(a), Some(b)) if left != right => a.matches(&b),
             (Some(a), _) => a.repeats() * rows.1,
             (_, Some(b)) => b.repeats() * rows.0,
+            (None, None) if guess == Guess::Least => {
+                rows.0 * rows.1 / self.most_values(left).max(self.most_values(right))
+            }
             (None, None) => {
                 // A wide range can hide any number of duplicates.
                 let values = |(source, columns): &SourceColumns| {

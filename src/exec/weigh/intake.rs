@@ -3,20 +3,10 @@
 use itertools::Itertools;
 use sharpcq_core::query::{Atom, ColumnId, Query, Role, SourceId, Term};
 
-use super::evidence::Evidence;
+use super::evidence::{Evidence, Guess};
 use crate::exec::load::{WORTH_WAITING, is_hashed, plain_type};
 use crate::plan::{Fill, Padding, Spec};
 use crate::usual::{Chain, Computed, Hashed, JoinKind, Joined, SourceColumns};
-
-/// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan
-/// beyond that of the count.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Guess {
-    Least,
-    /// All rows pass, into one group with many values.
-    Usual,
-    Most,
-}
 
 pub struct Intake<'a> {
     pub spec: &'a Spec,

@@ -16,13 +16,10 @@ mod referee;
 mod sample;
 
 use std::fmt;
-use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Statistics};
+use datafusion::common::DataFusionError;
 
-pub use self::cost::{Loss, by_statistics, foresee, should_guess};
+pub use self::cost::{Loss, by_statistics, foresee, may_lose, should_guess};
 pub use self::evidence::Contest;
 pub use self::preview::Preview;
 pub use self::referee::Referee;
@@ -33,18 +30,6 @@ use super::watch::Watched;
 pub struct Handover {
     pub verdict: Loss,
     pub stock: Watched,
-}
-
-/// The rows of a source that the stock plan can use.
-#[derive(Clone)]
-pub struct Kept {
-    pub schema: SchemaRef,
-    /// As they were held, with integers that may be narrower than the schema says.
-    pub batches: Vec<RecordBatch>,
-    /// Those of the input, before it was read.
-    pub statistics: Arc<Statistics>,
-    /// The same below its last projection.
-    pub unprojected: Arc<Statistics>,
 }
 
 impl Handover {
