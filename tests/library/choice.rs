@@ -223,15 +223,16 @@ async fn a_glimpse_of_the_largest_file_decides_without_loading_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_stock_plan_takes_over_where_a_glimpse_could_gain_little() {
-    for (facts, is_stock) in [(80_000, true), (800_000, false)] {
+async fn a_glimpse_of_a_single_page_needs_more_at_stake() {
+    for (facts, is_stock) in [(125_000, true), (140_000, false)] {
         let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
-        let columns = "value % 7 AS x, 'a tag of ' || value AS tag, 'a name of ' || value AS name";
+        let columns = "value % 7 AS x, value % 2003 AS k, 'a tag of ' || value AS tag";
         run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range({facts})")).await;
+        run(&ctx, "CREATE TABLE kinds AS SELECT value AS k FROM range(2003)").await;
         store(&ctx, "facts", "parquet", folder.path()).await;
-        let sql = "EXPLAIN ANALYZE SELECT x, COUNT(DISTINCT tag), COUNT(DISTINCT name) FROM facts GROUP BY 1";
-        let plan = text(&ctx, sql).await;
-        assert_eq!(!plan.contains("SharpCountExec") || plan.contains("the stock plan ran"), is_stock, "{plan}");
+        let sql = "SELECT x, COUNT(DISTINCT upper(tag)), COUNT(*) FROM facts JOIN kinds USING (k) GROUP BY 1";
+        let plan = analyzed(&ctx, sql).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
     }
 }
 

@@ -24,9 +24,12 @@ const PLANNING: f64 = 50.0;
 const UNPLANNED: f64 = 0.25;
 /// The search for the decomposition of a cyclic task, in the same measure.
 const SEARCH: f64 = 50.0;
-/// What must be at stake for a glimpse, in the same measure. It decodes whole pages and dictionaries in a quarter of that
-/// time, which is lost if the stock plan takes over.
-const STAKE: f64 = 2000.0;
+/// A glimpse, in the same measure. It decodes whole pages and dictionaries.
+const GLIMPSE: f64 = 500.0;
+/// The batches that one page can hold. A glimpse of no more than these can take as long as their scan.
+const PAGE: f64 = 16.0;
+/// How many times over such a glimpse must be able to repay itself.
+const ODDS: f64 = 4.0;
 const BUILD: f64 = 6.0;
 const PROBE: f64 = 3.0;
 const MATCH: f64 = 3.0;
@@ -104,8 +107,18 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Verdi
     match loss(Guess::Most, 0.0) {
         Some(loss) => Verdict::Stock(loss),
         None if loaded.iter().all(Option::is_some) || loss(Guess::Least, 0.0).is_none() => Verdict::Count,
-        None => loss(Guess::Most, STAKE * contest.batch_size as f64).map_or(Verdict::Open, Verdict::Stock),
+        None => {
+            let to_come = (0..loaded.len()).map(SourceId).filter(|&source| is_to_come(source));
+            let rows = to_come.map(|source| evidence.rows(source)).fold(0.0, f64::max);
+            loss(Guess::Most, stake(contest, rows)).map_or(Verdict::Open, Verdict::Stock)
+        }
     }
+}
+
+/// What a glimpse of a source with so many `rows` must be able to gain.
+fn stake(contest: &Contest, rows: f64) -> f64 {
+    let batch = contest.batch_size as f64;
+    GLIMPSE * batch * if rows <= PAGE * batch { ODDS } else { 1.0 }
 }
 
 /// Whether the count would lose if keys repeated no more often than their ranges say they must.
@@ -117,7 +130,7 @@ pub fn may_lose(spec: &Spec, contest: &Contest) -> bool {
 pub fn in_doubt(spec: &Spec, contest: &Contest) -> Option<SourceId> {
     let per_row: f64 = contest.usual.sets().map(|values| row_cost(&RowWork::HashInGroup(values))).sum();
     let rows = |last| Evidence::new(contest, &[], &[]).rows(last);
-    spec.last.filter(|&last| per_row * rows(last) > STAKE * contest.batch_size as f64)
+    spec.last.filter(|&last| per_row * rows(last) > stake(contest, rows(last)))
 }
 
 /// Whether statistics should decide which plan starts: a count that gives up will have spent much on computed columns,
