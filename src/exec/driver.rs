@@ -205,7 +205,7 @@ impl Driver {
 
     fn count_tasks(&self, pass: &Pass, layout: &Layout, parts: Vec<Loaded>, states: &[TaskState]) -> Result<(), Error> {
         let (cx, job, plan) = (&self.cx, &self.job, &self.job.spec.plan);
-        let has_answers = layout.vital.iter().all(|&part| parts[part].rows > 0);
+        let has_answers = layout.may_have_answers(|part| Some(parts[part].rows));
         let parts = if has_answers { parts } else { parts.into_iter().map(Loaded::emptied).collect() };
         let rows: usize = parts.iter().map(|part| part.rows).sum();
         let queries: Vec<_> = pass.tasks.iter().map(|&task| &plan.tasks[task].query).collect();

@@ -72,11 +72,11 @@ impl Review for Contested<'_> {
     async fn review(&self, loaded: &[Option<Loaded>]) -> Result<()> {
         let Self { job, layout, referee } = self;
         let Some(successor) = &job.successor else { return Ok(()) };
-        let is_empty = |&part: &usize| loaded[part].as_ref().is_some_and(|own| own.rows == 0);
+        let has_answers = layout.may_have_answers(|part| Some(loaded[part].as_ref()?.rows));
         // What has been spilled is not sampled, and a hash join would hardly fit.
         let has_spilled = loaded.iter().flatten().any(|own| !own.files.is_empty());
         let loss = referee.loss(loaded).shared();
-        if has_spilled || layout.vital.iter().any(is_empty) || matches!(loss.clone().now_or_never(), Some(None)) {
+        if has_spilled || !has_answers || matches!(loss.clone().now_or_never(), Some(None)) {
             return Ok(());
         }
         // The verdict may still wait for a glimpse, which leaves a thread free for this.

@@ -52,7 +52,7 @@ pub struct Layout {
     pub part_of: BTreeMap<TableId, usize>,
     pub links: Vec<Link>,
     /// The parts without whose rows no task has an answer.
-    pub vital: Vec<usize>,
+    vital: Vec<usize>,
     /// The estimated rows of each part.
     sizes: Vec<usize>,
     /// The part that waits for all others.
@@ -158,6 +158,11 @@ impl Layout {
         let vital = (0..parts.len()).filter(|&part| queries.iter().all(|(query, _)| needs(query, part))).collect();
         let sizes = (0..parts.len()).map(|part| size(part).0).collect();
         Self { parts, part_of, links, vital, sizes, last: None }
+    }
+
+    /// Whether some task may have an answer, given the `rows` of the parts that are loaded.
+    pub fn may_have_answers(&self, rows: impl Fn(usize) -> Option<usize>) -> bool {
+        self.vital.iter().all(|&part| rows(part) != Some(0))
     }
 
     /// The parts in groups that can load at the same time, each group after those that it waits for.

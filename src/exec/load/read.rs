@@ -106,7 +106,7 @@ impl Loader<'_> {
 
     async fn read_wave(&self, mut wave: Vec<usize>, is_numbering: bool, loaded: &mut [Option<Loaded>]) -> Result<()> {
         let (layout, mut tasks, mut inputs) = (self.layout, JoinSet::new(), vec![]);
-        let has_answers = layout.vital.iter().all(|&part| loaded[part].as_ref().is_none_or(|part| part.rows > 0));
+        let has_answers = layout.may_have_answers(|part| Some(loaded[part].as_ref()?.rows));
         let feed = |part: usize| &self.feeds[layout.parts[part].source.0];
         // The parts of a source that is read again differ in their shares, and so in the files that they need.
         let input = |part: usize| (feed(part).input, feed(part).selection.is_none().then_some(part));
