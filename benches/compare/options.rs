@@ -18,6 +18,7 @@ Suites (all by default):
 Options:
   --only TEXT           only the queries whose name contains TEXT
   --time-limit SECONDS  when `queries` cuts off a naive plan [default: 5]
+  --rounds N            the rounds in which `bound` times every statement [default: 1]
   --quick               tiny inputs, to check that everything runs; implied by a debug build";
 
 /// The bytes that a naive plan may reserve. Past them it spills, or counts as cut off.
@@ -64,6 +65,7 @@ impl Suite {
 pub struct Options {
     pub suites: Vec<Suite>,
     pub time_limit: Duration,
+    pub rounds: usize,
     pub quick: bool,
     pub help: bool,
     only: String,
@@ -74,6 +76,7 @@ impl Options {
         let mut options = Self {
             suites: vec![],
             time_limit: Duration::from_secs(5),
+            rounds: 1,
             quick: cfg!(debug_assertions),
             help: false,
             only: String::new(),
@@ -85,6 +88,10 @@ impl Options {
                 "-h" | "--help" => options.help = true,
                 "--quick" => options.quick = true,
                 "--only" => options.only = args.next().ok_or("--only needs a part of a query's name")?,
+                "--rounds" => {
+                    let rounds = args.next().and_then(|text| text.parse().ok()).filter(|&rounds| rounds > 0);
+                    options.rounds = rounds.ok_or("--rounds needs a positive whole number")?;
+                }
                 "--time-limit" => {
                     let limit = args.next().and_then(|text| Duration::try_from_secs_f64(text.parse().ok()?).ok());
                     let limit = limit.filter(|limit| !limit.is_zero());

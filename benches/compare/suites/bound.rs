@@ -89,8 +89,9 @@ async fn measure(sessions: &[Session; 2], statements: Vec<(String, String)>, opt
     let ratio = |[on, plain]: [f64; 2]| (on - ALLOWANCE) / plain;
     let median = |rounds: &[[f64; 2]]| rounds.get(rounds.len() / 2).copied();
     let mut all = statements.into_iter().map(|(name, sql)| (name, sql, vec![])).collect_vec();
-    for round in 0..options.runs(ROUNDS) {
-        let open = all.iter_mut().filter(|own| median(&own.2).is_none_or(|times| ratio(times) > FACTOR)).collect_vec();
+    for round in 0..options.runs(ROUNDS).max(options.rounds) {
+        let is_beyond = |rounds: &[_]| median(rounds).is_some_and(|times| ratio(times) > FACTOR);
+        let open = all.iter_mut().filter(|own| round < options.rounds || is_beyond(&own.2)).collect_vec();
         let total = open.len();
         for (index, (name, sql, rounds)) in open.into_iter().enumerate() {
             progress::item(index, total, name);
