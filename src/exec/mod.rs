@@ -36,7 +36,7 @@ pub use operator::SharpCountExec;
 pub use replay::{Kept, ReplayExec};
 pub use successor::Successor;
 pub use watch::{Watch, Watched};
-pub use weigh::{Contest, Loss, Preview, by_statistics, foresee, should_guess};
+pub use weigh::{Contest, Loss, Preview, by_statistics, foresee, foresee_unseen, may_lose, should_guess};
 #[cfg(feature = "cluster")]
 pub use {
     load::{Layout, Part, Pass, Share, remainders},

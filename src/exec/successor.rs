@@ -41,10 +41,10 @@ impl Successor {
         Self { contenders, contest, draft: Mutex::default() }
     }
 
-    /// Starts the draft, if there is a thread for it.
-    pub fn draft(&mut self, spec: &Arc<Spec>) {
+    /// Starts the draft, if there is a thread for it and the count may lose.
+    pub fn draft(&mut self, spec: &Spec) {
         let has_threads = Handle::try_current().is_ok_and(|runtime| runtime.metrics().num_workers() > 1);
-        if !has_threads || self.contest.usual.tables().count() > DRAFTED_TABLES {
+        if !has_threads || self.contest.usual.tables().count() > DRAFTED_TABLES || !may_lose(spec, &self.contest) {
             return;
         }
         let (contest, layout) = (&self.contest, Layout::whole(spec));
@@ -55,11 +55,8 @@ impl Successor {
             self.unloaded(&layout, part, is_exact, len).filter(|_| Some(part) != layout.last)
         };
         let kept = (0..layout.parts.len()).map(expected).collect_vec();
-        let needed = (Arc::clone(spec), Arc::clone(contest), Arc::clone(&self.contenders), kept.clone());
-        let plan = async move {
-            let (spec, contest, contenders, kept) = needed;
-            if may_lose(&spec, &contest) { contenders.stock(&kept).await.ok() } else { None }
-        };
+        let (contenders, expected) = (Arc::clone(&self.contenders), kept.clone());
+        let plan = async move { contenders.stock(&expected).await.ok() };
         self.draft = Mutex::new(Some(Draft { kept, plan: SpawnedTask::spawn(plan.in_current_span()) }));
     }
 

@@ -15,7 +15,7 @@ use super::foresight::foreseen_loss;
 use super::rewriter::Rewriter;
 use super::sizes::{self, statistics_around};
 use crate::config::{Settings, Strategy};
-use crate::exec::{Contest, First, HostExpr, Job, Loss, SharpCountExec, by_statistics};
+use crate::exec::{Contest, First, HostExpr, Job, Loss, SharpCountExec, WORTH_WAITING, by_statistics, may_lose};
 use crate::identity::{is_repeatable, keeps_no_state, reads_work_table};
 use crate::placement::{is_coordinator, is_spread, locator};
 use crate::plan::Spec;
@@ -69,6 +69,7 @@ pub async fn choose(
             statistics,
             unprojected,
             rows: rows.clone(),
+            unfiltered: inputs.iter().map(sizes::unfiltered).collect(),
             batch_size,
             is_reviewed,
         }))
@@ -77,7 +78,7 @@ pub async fn choose(
     };
     let contest = weighed.clone().filter(|_| matches!(recognized.rival, Rival::Weighed(..)));
     let reviewed = weighed.clone().filter(|_| is_reviewed);
-    let spec = Spec {
+    let mut spec = Spec {
         plan: recognized.plan.clone(),
         options: settings.options(),
         last: reviewed.as_ref().and_then(|contest| sizes::held(&contest.usual, &rows)),
@@ -94,6 +95,13 @@ pub async fn choose(
         // A group that one task drops must be dropped by all.
         best: recognized.best().filter(|_| whole || recognized.plan.tasks.len() == 1),
     };
+    // A source that would not wait for keys anyway is held back only for a verdict that is in doubt.
+    if let Some((last, contest)) = spec.last.zip(reviewed.as_ref())
+        && spec.rows[last].is_some_and(|rows| rows < WORTH_WAITING)
+        && !may_lose(&spec, contest)
+    {
+        spec.last = None;
+    }
 
     let spec = Arc::new(spec);
     let count = SharpCountExec::new(

@@ -7,7 +7,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::rewriter::Rewriter;
 use super::sizes::{rows, statistics};
-use crate::exec::{Contest, Loss, Preview, foresee, should_guess};
+use crate::exec::{Contest, Loss, Preview, foresee, foresee_unseen, should_guess};
 use crate::identity::{has_join, is_repeatable};
 use crate::plan::Spec;
 use crate::recognize::{Recognized, Rival};
@@ -32,7 +32,7 @@ pub async fn foreseen_loss(
     let unread = match &recognized.rival {
         Rival::Burdened(_, unread) => &unread[..],
         _ if previews.iter().enumerate().all(|(source, own)| own.is_some() || is_held(source)) => &[],
-        _ if should_guess(spec, contest) => &[],
+        _ if should_guess(contest) => &[],
         // The count will know more once it has loaded them.
         _ => return None,
     };
@@ -42,8 +42,8 @@ pub async fn foreseen_loss(
     // The largest table is worth a sample only if the others leave the count a chance.
     let loss = foresee(spec, contest, &samples).or_else(|| {
         let last = spec.last?;
-        samples[last] = Some(sample(last.0).ok()??);
-        foresee(spec, contest, &samples)
+        samples[last] = sample(last.0).ok()?;
+        if samples[last].is_some() { foresee(spec, contest, &samples) } else { foresee_unseen(spec, contest, &samples) }
     })?;
 
     let mut burden = 0_usize;

@@ -51,12 +51,20 @@ pub fn rows(plan: &Arc<dyn ExecutionPlan>, statistics: &Statistics) -> Option<us
     })
 }
 
+/// The rows that reach the filter at the top of `plan`, if it has one.
+pub fn unfiltered(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
+    let input = top_filter(plan)?.input();
+    rows(input, statistics(input).ok()?.as_ref())
+}
+
+fn top_filter(plan: &Arc<dyn ExecutionPlan>) -> Option<&FilterExec> {
+    plan.downcast_ref().or_else(|| top_filter(plan.downcast_ref::<ProjectionExec>()?.input()))
+}
+
 /// The rows that pass the ranges in a filter at the top of `plan`. DataFusion disregards them if they stand beside
 /// another kind of condition.
 fn within_ranges(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
-    let Some(filter) = plan.downcast_ref::<FilterExec>() else {
-        return within_ranges(plan.downcast_ref::<ProjectionExec>()?.input());
-    };
+    let filter = top_filter(plan)?;
     let (input, conditions) = (filter.input(), split_conjunction(filter.predicate()).into_iter().cloned());
     let (ranges, others): (Vec<_>, Vec<_>) = conditions.partition(|own| check_support(own, &input.schema()));
     let ranges =

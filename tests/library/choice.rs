@@ -237,6 +237,41 @@ async fn a_glimpse_of_a_single_page_needs_more_at_stake() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_single_page_is_not_glimpsed_for_the_few_keys_that_pass_a_filter() {
+    // All facts match under either condition, which only a glimpse would show.
+    for (facts, bound, is_stock) in [(100_000, 1, true), (100_000, 25, false), (140_000, 1, false)] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let columns = "value % 9973 AS x, value % 400 * 50 AS k, 'a tag of ' || value AS tag";
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range({facts})")).await;
+        run(&ctx, "CREATE TABLE kinds AS SELECT value AS k, value % 50 AS y FROM range(20000)").await;
+        store(&ctx, "facts", "parquet", folder.path()).await;
+        let rows = format!("facts JOIN kinds USING (k) WHERE y < {bound}");
+        let plan = analyzed(&ctx, &format!("SELECT x, COUNT(DISTINCT tag), COUNT(*) FROM {rows} GROUP BY 1")).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{facts} {bound}\n{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn joins_after_a_selective_one_are_charged_only_for_its_rows() {
+    for (bound, is_stock) in [(1, true), (1000, false)] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let tables = [
+            ("facts", "value % 7 AS x, value % 2000 * 1000000007 AS k, value % 100 AS j FROM range(100000)"),
+            ("kinds", "value * 1000000007 AS k, value % 1000 AS y FROM range(2000)"),
+            ("notes", "value % 100 AS j, value % 13 AS z FROM range(3000)"),
+        ];
+        for (table, rows) in tables {
+            run(&ctx, &format!("CREATE TABLE {table} AS SELECT {rows}")).await;
+            store(&ctx, table, "parquet", folder.path()).await;
+        }
+        let rows = format!("facts JOIN kinds USING (k) LEFT JOIN notes USING (j) WHERE y < {bound}");
+        let plan = analyzed(&ctx, &format!("SELECT x, COUNT(DISTINCT z), SUM(y) FROM {rows} GROUP BY 1")).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+        assert_eq!(plan.matches("SharpReplayExec").count(), if is_stock { 2 } else { 0 }, "{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_counted_beside_an_empty_table() {
     let ctx = session();
     run(&ctx, "CREATE TABLE t AS SELECT value % 50 AS a, value % 70 AS b FROM range(1000)").await;
@@ -320,15 +355,36 @@ async fn a_table_with_computed_columns_waits_for_one_of_about_its_size() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn statistics_decide_first_if_a_function_would_be_called_before_the_weighing() {
+async fn statistics_decide_first_if_joins_are_on_serial_ids() {
     let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
     let facts = "value AS id, value % 999 * 300 AS k, value % 7 AS x, 'a tag of ' || value AS tag FROM range(100000)";
     run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}")).await;
     store(&ctx, "facts", "parquet", folder.path()).await;
-    for (value, key, is_planned) in [("upper(b.tag)", "id", false), ("upper(b.tag)", "k", true), ("b.tag", "id", true)]
-    {
-        let sql = format!("SELECT a.x, MAX({value}) FROM facts a JOIN facts b USING ({key}) GROUP BY 1");
+    for (calls, key, is_planned) in [
+        ("MAX(upper(b.tag))", "id", false),
+        ("MAX(upper(b.tag))", "k", true),
+        ("MAX(b.tag)", "id", false),
+        ("COUNT(DISTINCT b.tag), COUNT(*)", "id", true),
+    ] {
+        let sql = format!("SELECT a.x, {calls} FROM facts a JOIN facts b USING ({key}) GROUP BY 1");
         assert_eq!(plans_a_count(&ctx, &sql).await, is_planned, "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_count_is_planned_that_would_give_up_without_a_glimpse() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let facts = "value % 2000 AS k, value % 7 AS x, 'a tag of ' || value AS tag FROM range(100000)";
+    run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}")).await;
+    run(&ctx, "CREATE TABLE kinds AS SELECT value AS k, value % 100 AS y FROM range(2000)").await;
+    for table in ["facts", "kinds"] {
+        store(&ctx, table, "parquet", folder.path()).await;
+    }
+    for rows in ["facts JOIN kinds USING (k)", "facts JOIN kinds USING (k) WHERE y % 2 = 0"] {
+        for (group, is_planned) in [("", false), ("GROUP BY y", false), ("GROUP BY k", true)] {
+            let sql = format!("SELECT COUNT(DISTINCT tag), COUNT(*), MAX(y) FROM {rows} {group}");
+            assert_eq!(plans_a_count(&ctx, &sql).await, is_planned, "{sql}");
+        }
     }
 }
 

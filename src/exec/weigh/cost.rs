@@ -3,7 +3,6 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
-use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
@@ -62,9 +61,6 @@ const PASS: [f64; 3] = [1.5, 7.0, 20.0];
 /// A combination of values that DataFusion is handed, for a condition or an aggregate.
 const LIST: f64 = 40.0;
 
-/// The range of a column over its rows, if it numbers them.
-const SERIAL: Range<f64> = 1.0..1.1;
-
 /// A count keeps its threads less busy than a hash join does, so it must be this much cheaper to be as fast.
 const MARGIN: f64 = 1.3;
 
@@ -102,23 +98,32 @@ pub fn weigh(spec: &Spec, contest: &Contest, loaded: &[Option<Loaded>]) -> Verdi
     if will_know_more && contest.usual.keys().any(|key| key.iter().all(|&(source, _)| is_to_come(source))) {
         return Verdict::Count;
     }
-    let evidence = Evidence::new(contest, loaded, &[]);
-    let loss = |guess, spared| compare(spec, &evidence, guess, planning(contest) - spared);
-    match loss(Guess::Most, 0.0) {
-        Some(loss) => Verdict::Stock(loss),
-        None if loaded.iter().all(Option::is_some) || loss(Guess::Least, 0.0).is_none() => Verdict::Count,
-        None => {
-            let to_come = (0..loaded.len()).map(SourceId).filter(|&source| is_to_come(source));
-            let rows = to_come.map(|source| evidence.rows(source)).fold(0.0, f64::max);
-            loss(Guess::Most, stake(contest, rows)).map_or(Verdict::Open, Verdict::Stock)
+    judge(spec, &Evidence::new(contest, loaded, &[]))
+}
+
+fn judge(spec: &Spec, evidence: &Evidence) -> Verdict {
+    let contest = evidence.contest;
+    let loss = |guess, spared| compare(spec, evidence, guess, planning(contest) - spared);
+    if let Some(loss) = loss(Guess::Most, 0.0) {
+        return Verdict::Stock(loss);
+    }
+    let to_come = (0..contest.rows.len()).map(SourceId).filter(|&source| evidence.loaded(source).is_none());
+    match to_come.map(|source| evidence.rows(source)).reduce(f64::max) {
+        Some(rows) if loss(Guess::Least, 0.0).is_some() => {
+            let guess = if is_one_page(contest, rows) { Guess::Fair } else { Guess::Most };
+            loss(guess, stake(contest, rows)).map_or(Verdict::Open, Verdict::Stock)
         }
+        _ => Verdict::Count,
     }
 }
 
 /// What a glimpse of a source with so many `rows` must be able to gain.
 fn stake(contest: &Contest, rows: f64) -> f64 {
-    let batch = contest.batch_size as f64;
-    GLIMPSE * batch * if rows <= PAGE * batch { ODDS } else { 1.0 }
+    GLIMPSE * contest.batch_size as f64 * if is_one_page(contest, rows) { ODDS } else { 1.0 }
+}
+
+fn is_one_page(contest: &Contest, rows: f64) -> bool {
+    rows <= PAGE * contest.batch_size as f64
 }
 
 /// Whether the count would lose if keys repeated no more often than their ranges say they must.
@@ -133,15 +138,11 @@ pub fn in_doubt(spec: &Spec, contest: &Contest) -> Option<SourceId> {
     spec.last.filter(|&last| per_row * rows(last) > stake(contest, rows(last)))
 }
 
-/// Whether statistics should decide which plan starts: a count that gives up will have spent much on computed columns,
-/// and each join is on ids that fill their range. Of any other keys, statistics can hide how often they repeat.
-pub fn should_guess(spec: &Spec, contest: &Contest) -> bool {
+/// Whether statistics should decide which plan starts: each join is on ids that fill their range. Of any other keys,
+/// statistics can hide how often they repeat.
+pub fn should_guess(contest: &Contest) -> bool {
     let evidence = Evidence::new(contest, &[], &[]);
-    let is_serial = |(source, column)| {
-        evidence.span(source, column).is_some_and(|span| SERIAL.contains(&(span / evidence.rows(source))))
-    };
-    computing(&evidence, |source| Some(source) != spec.last) > planning(contest)
-        && contest.usual.keys().all(|key| key.into_iter().any(is_serial))
+    contest.usual.keys().all(|key| key.into_iter().any(|(source, column)| evidence.is_serial(source, column)))
 }
 
 /// Settles an open verdict. `None` if the count should go on.
@@ -162,6 +163,11 @@ pub fn by_statistics(spec: &Spec, contest: &Contest) -> Option<Loss> {
 /// The same by `samples` of some sources, before the count is planned.
 pub fn foresee(spec: &Spec, contest: &Contest, samples: &[Option<Loaded>]) -> Option<Loss> {
     compare(spec, &Evidence::of_samples(contest, samples), early_guess(contest), UNPLANNED * planning(contest))
+}
+
+/// The same if the last source cannot be sampled, and there is too little at stake for a glimpse of it.
+pub fn foresee_unseen(spec: &Spec, contest: &Contest, samples: &[Option<Loaded>]) -> Option<Loss> {
+    if let Verdict::Stock(loss) = judge(spec, &Evidence::of_samples(contest, samples)) { Some(loss) } else { None }
 }
 
 /// What is in doubt is left to the review, if there will be one.
@@ -194,11 +200,14 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
     let mut verdict =
         Loss { joined: None, read: usual.tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
     for chain in &usual.branches {
-        let mut rows = evidence.rows(chain.tables.first()?.source);
+        let intake = Intake { spec, evidence, chain, guess };
+        // The rows if each has a match in a source that is not loaded, and the share of them that is expected.
+        let (mut rows, mut share) = (evidence.rows(chain.tables.first()?.source), 1.0);
         for table in &chain.tables[1..] {
             let own = evidence.rows(table.source);
             let hashing: f64 = table.keys.iter().map(|key| key_hashing(evidence, table.source, key.own)).sum();
-            stock += rows.min(own) * (BUILD + hashing) + rows.max(own) * (PROBE + hashing);
+            let (built, probed) = (own.min(share * rows), own.max(share * rows));
+            stock += built * (BUILD + hashing) + probed * (PROBE + hashing);
             // Nothing is sampled that cannot change the verdict.
             if stock >= count {
                 return None;
@@ -207,9 +216,10 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
                 .edges(table)
                 .map(|(theirs, own)| evidence.matches(&theirs, &own, guess) / evidence.rows(theirs.0));
             let matches = rows * fan_outs.fold(own, f64::min);
-            stock += matches * (MATCH + if chain.is_filtered { TEST } else { 0.0 });
-            if rows.min(own) > CACHED && matches!(table.kind, JoinKind::Inner | JoinKind::Outer) {
-                stock += (matches - rows.max(own)).max(0.0) * LINK;
+            share *= intake.handed_on(table);
+            stock += share * matches * (MATCH + if chain.is_filtered { TEST } else { 0.0 });
+            if built > CACHED && matches!(table.kind, JoinKind::Inner | JoinKind::Outer) {
+                stock += (share * matches - probed).max(0.0) * LINK;
             }
             verdict.joined = Some(verdict.joined.map_or(matches, |most| most.max(matches)));
             rows = match table.kind {
@@ -222,7 +232,7 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
             return None;
         }
         rows *= if chain.is_filtered { SELECTIVITY } else { 1.0 };
-        stock += aggregation(&Intake { spec, evidence, chain, guess }, rows);
+        stock += aggregation(&intake, rows);
     }
     tracing::debug!(count, stock, "nanoseconds");
     (stock < count).then_some(verdict)
@@ -267,7 +277,7 @@ fn is_condensed(Intake { spec, evidence, chain, guess }: &Intake) -> bool {
     large.max_by_key(|&source| evidence.rows(source) as usize).is_some_and(|largest| {
         let columns = valued(spec).into_iter().filter(|&(source, _)| source == largest);
         let values = columns.map(|(source, column)| evidence.values(&(source, vec![column]))).product::<Option<f64>>();
-        values.map_or(*guess == Guess::Most, |values| 2.0 * values <= evidence.rows(largest))
+        values.map_or(*guess >= Guess::Fair, |values| 2.0 * values <= evidence.rows(largest))
     })
 }
 
@@ -303,7 +313,7 @@ fn ordering(spec: &Spec, evidence: &Evidence, guess: Guess) -> f64 {
     };
     let cost = |(source, column)| {
         let own = (source, vec![column]);
-        let assumed = || if guess == Guess::Most { 1.0 } else { evidence.most_values(&own) };
+        let assumed = || if guess >= Guess::Fair { 1.0 } else { evidence.most_values(&own) };
         let values = evidence.values(&own).unwrap_or_else(assumed);
         let share = if is_hashed(evidence.data_type(source, column)) { 1.0 } else { OF_INTEGERS };
         share * (ORDER * values + MISS * evidence.rows(source) * (1.0 - CACHED / values).max(0.0))

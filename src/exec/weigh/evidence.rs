@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -15,6 +16,8 @@ use crate::exec::host::HostExpr;
 use crate::exec::load::Loaded;
 use crate::usual::{SourceColumns, Usual};
 
+/// The range of a column over its rows, if it numbers them.
+const SERIAL: Range<f64> = 1.0..1.1;
 /// Serial ids, some of them unused or filtered out, have a range of up to this many times their number.
 const SERIAL_RANGE: f64 = 25.0;
 
@@ -28,6 +31,8 @@ pub struct Contest {
     /// The same below the projection that numbers the columns.
     pub unprojected: Vec<Arc<Statistics>>,
     pub rows: Vec<Option<usize>>,
+    /// The same before its filter, if it has one.
+    pub unfiltered: Vec<Option<usize>>,
     pub batch_size: usize,
     /// Whether the count is weighed again while it loads.
     pub is_reviewed: bool,
@@ -35,11 +40,13 @@ pub struct Contest {
 
 /// What is assumed of a source that is neither loaded nor glimpsed, by the work that this gives the stock plan
 /// beyond that of the count.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Guess {
     Least,
     /// All rows pass, into one group with many values.
     Usual,
+    /// The most, if the keys that pass a filter have no more matches than the others.
+    Fair,
     Most,
 }
 
@@ -74,6 +81,18 @@ impl<'a> Evidence<'a> {
     pub fn rows(&self, source: SourceId) -> f64 {
         let others = || 10 * self.loaded.iter().flatten().map(|part| part.rows).max().unwrap_or(100_000);
         self.loaded(source).map(|part| part.rows).or(self.contest.rows[source]).unwrap_or_else(others).max(1) as f64
+    }
+
+    /// The share of its rows that the filter of a source lets pass. Statistics only guess at it.
+    pub fn selectivity(&self, source: SourceId) -> Option<f64> {
+        let Some(all) = self.contest.unfiltered[source] else { return Some(1.0) };
+        self.loaded(source).map(|_| (self.rows(source) / all as f64).min(1.0))
+    }
+
+    /// Whether a column numbers the rows of its source, or those of its table.
+    pub fn is_serial(&self, source: SourceId, column: ColumnId) -> bool {
+        let mut sizes = self.contest.unfiltered[source].map(|all| all as f64).into_iter().chain([self.rows(source)]);
+        self.span(source, column).is_some_and(|span| sizes.any(|rows| SERIAL.contains(&(span / rows))))
     }
 
     pub fn data_type(&self, source: SourceId, column: ColumnId) -> &DataType {
@@ -153,7 +172,13 @@ impl<'a> Evidence<'a> {
                     let values = columns.iter().map(|&column| self.span(*source, column)).product::<Option<f64>>()?;
                     (values <= SERIAL_RANGE * self.rows(*source)).then_some(values)
                 };
-                rows.0 * rows.1 / values(left).into_iter().chain(values(right)).fold(1.0, f64::max)
+                let even = rows.0 * rows.1 / values(left).into_iter().chain(values(right)).fold(1.0, f64::max);
+                // A filter may let all ids pass.
+                let all = |(source, columns): &SourceColumns, others: f64| {
+                    columns.iter().any(|&column| self.is_serial(*source, column)).then_some(others)
+                };
+                let most = all(left, rows.1).into_iter().chain(all(right, rows.0)).reduce(f64::min);
+                most.filter(|_| guess >= Guess::Fair).map_or(even, |most| most.max(even))
             }
         }
     }

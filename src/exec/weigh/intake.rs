@@ -18,21 +18,35 @@ pub struct Intake<'a> {
 impl Intake<'_> {
     /// The share of the rows that pass the semi-joins, and the joins whose size is assumed and not measured.
     pub fn matched(&self) -> f64 {
-        let edges = |table| self.chain.edges(table).map(move |(theirs, own)| self.matched_on(table, &theirs, &own));
-        self.chain.tables.iter().map(|table| edges(table).fold(1.0, f64::min)).product()
+        self.chain.tables.iter().map(|table| self.matched_in(table, self.guess == Guess::Fair)).product()
     }
 
-    fn matched_on(&self, table: &Joined, theirs: &SourceColumns, own: &SourceColumns) -> f64 {
+    /// The share that one of them hands to the next. Only a filter is reason to doubt that a join has work to do.
+    pub fn handed_on(&self, table: &Joined) -> f64 {
+        self.matched_in(table, self.guess != Guess::Most)
+    }
+
+    /// If keys `are_even`, rows that cannot be sampled have a match as often as a key passes its filter.
+    fn matched_in(&self, table: &Joined, are_even: bool) -> f64 {
         let evidence = self.evidence;
-        let is_loaded = |side: &SourceColumns| evidence.loaded(side.0).is_some();
-        let matters = !self.drops_early(if is_loaded(own) { theirs } else { own });
-        let (rows, partner) = match table.kind {
-            JoinKind::Inner if matters && is_loaded(theirs) && !is_loaded(own) => (own, theirs),
-            JoinKind::Inner if matters && !is_loaded(theirs) => (theirs, own),
-            JoinKind::Semi if matters || is_loaded(theirs) => (theirs, own),
-            _ => return 1.0,
+        let is_known = |side: &SourceColumns| self.is_known(side.0);
+        let share = |(theirs, own): (SourceColumns, SourceColumns)| {
+            let matters = !self.drops_early(if is_known(&own) { &theirs } else { &own });
+            let (rows, partner) = match table.kind {
+                JoinKind::Inner if matters && is_known(&theirs) && !is_known(&own) => (own, theirs),
+                JoinKind::Inner if matters && !is_known(&theirs) => (theirs, own),
+                JoinKind::Semi if matters || is_known(&theirs) => (theirs, own),
+                _ => return None,
+            };
+            let assumed = evidence.selectivity(partner.0).filter(|_| are_even).unwrap_or(self.unknown_share());
+            is_known(&partner).then(|| evidence.matched(&rows, &partner).unwrap_or(assumed))
         };
-        if is_loaded(partner) { evidence.matched(rows, partner).unwrap_or(self.unknown_share()) } else { 1.0 }
+        self.chain.edges(table).filter_map(share).fold(1.0, f64::min)
+    }
+
+    /// Whether a source is loaded, or will be by the time that the last one is weighed.
+    fn is_known(&self, source: SourceId) -> bool {
+        self.evidence.loaded(source).is_some() || self.spec.last.is_some_and(|last| last != source)
     }
 
     /// Whether the count spends next to nothing on the rows that have no match on `key`, and so gains as much by them as
@@ -111,7 +125,7 @@ impl Intake<'_> {
             }
         };
         let unmatched = f64::from(required.iter().all(is_filled));
-        if present == unmatched || evidence.loaded(source).is_none() {
+        if present == unmatched || !self.is_known(source) {
             return present;
         }
         let keys = padding.keys().filter(|&(.., theirs)| Some(theirs) != padding.flag());
@@ -125,7 +139,7 @@ impl Intake<'_> {
 
     /// The groups among so many `rows`.
     pub fn groups(&self, rows: f64) -> f64 {
-        self.combinations(Role::Group, rows, self.guess == Guess::Most)
+        self.combinations(Role::Group, rows, self.guess >= Guess::Fair)
     }
 
     /// The same for the values that are counted.

@@ -19,7 +19,7 @@ use std::fmt;
 
 use datafusion::common::DataFusionError;
 
-pub use self::cost::{Loss, by_statistics, foresee, may_lose, should_guess};
+pub use self::cost::{Loss, by_statistics, foresee, foresee_unseen, may_lose, should_guess};
 pub use self::evidence::Contest;
 pub use self::preview::Preview;
 pub use self::referee::Referee;
