@@ -42,8 +42,12 @@ pub async fn foreseen_loss(
     // The largest table is worth a sample only if the others leave the count a chance.
     let loss = foresee(spec, contest, &samples).or_else(|| {
         let last = spec.last?;
-        samples[last] = sample(last.0).ok()?;
-        if samples[last].is_some() { foresee(spec, contest, &samples) } else { foresee_unseen(spec, contest, &samples) }
+        let Some(preview) = &previews[last] else { return foresee_unseen(spec, contest, &samples) };
+        let mut with = |sample| {
+            samples[last] = Some(sample);
+            foresee(spec, contest, &samples)
+        };
+        with(preview.take_rough(last.0).ok()?).filter(|loss| loss.is_clear).or_else(|| with(preview.take(last.0).ok()?))
     })?;
 
     let mut burden = 0_usize;

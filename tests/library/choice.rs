@@ -2,14 +2,17 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use datafusion::arrow::array::{ArrayRef, DictionaryArray, Int8Array, RecordBatch, StringViewArray};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::MemTable;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::{ColumnarValue, Volatility, create_udf};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
@@ -239,7 +242,7 @@ async fn a_glimpse_of_a_single_page_needs_more_at_stake() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_single_page_is_not_glimpsed_for_the_few_keys_that_pass_a_filter() {
     // All facts match under either condition, which only a glimpse would show.
-    for (facts, bound, is_stock) in [(100_000, 1, true), (100_000, 25, false), (140_000, 1, false)] {
+    for (facts, bound, is_stock) in [(100_000, 1, true), (100_000, 25, false), (400_000, 1, false)] {
         let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
         let columns = "value % 9973 AS x, value % 400 * 50 AS k, 'a tag of ' || value AS tag";
         run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range({facts})")).await;
@@ -248,6 +251,50 @@ async fn a_single_page_is_not_glimpsed_for_the_few_keys_that_pass_a_filter() {
         let rows = format!("facts JOIN kinds USING (k) WHERE y < {bound}");
         let plan = analyzed(&ctx, &format!("SELECT x, COUNT(DISTINCT tag), COUNT(*) FROM {rows} GROUP BY 1")).await;
         assert_eq!(plan.contains("the stock plan ran"), is_stock, "{facts} {bound}\n{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_fewer_keys_pass_a_filter_the_more_a_glimpse_must_be_able_to_gain() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let columns =
+        "value % 7 AS few, value % 9973 AS many, 'key ' || (value % 400 * 50) AS k, 'a tag of ' || value AS tag";
+    run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range(300000)")).await;
+    run(&ctx, "CREATE TABLE kinds AS SELECT 'key ' || value AS k, value % 50 AS y FROM range(20000)").await;
+    store(&ctx, "facts", "parquet", folder.path()).await;
+    // All facts match under either condition.
+    for (group, bound, is_stock) in [("few", 1, true), ("few", 40, false), ("many", 1, false)] {
+        let rows = format!("facts JOIN kinds USING (k) WHERE y < {bound}");
+        let sql = format!("SELECT {group}, COUNT(DISTINCT tag), COUNT(DISTINCT k) FROM {rows} GROUP BY 1");
+        let plan = analyzed(&ctx, &sql).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_clear_loss_takes_only_a_rough_sample() {
+    let (ctx, seen) = (star(1).await, Arc::new(AtomicUsize::new(0)));
+    let tally = Arc::clone(&seen);
+    let passes = move |args: &[ColumnarValue]| {
+        tally.fetch_add(args[0].to_array(1)?.len(), Ordering::Relaxed);
+        Ok(ColumnarValue::Scalar(true.into()))
+    };
+    ctx.register_udf(create_udf(
+        "passes",
+        vec![DataType::Int64],
+        DataType::Boolean,
+        Volatility::Immutable,
+        Arc::new(passes),
+    ));
+    run(&ctx, "INSERT INTO facts SELECT facts.* FROM facts, range(4)").await;
+    // Of the million facts, a rough sample has about 1,000. A full one adds 5,000.
+    for (bound, sampled) in [("2e10", 800..1200), ("2e13", 5500..6500)] {
+        let test = format!("EXISTS (SELECT 1 FROM kinds WHERE kinds.k = facts.k AND k < {bound}) AND passes(x)");
+        let sql =
+            format!("SELECT x, COUNT(DISTINCT tag), COUNT(DISTINCT tag || 'x') FROM facts WHERE {test} GROUP BY 1");
+        assert_eq!(plans_a_count(&ctx, &sql).await, bound == "2e13");
+        let rows = seen.swap(0, Ordering::Relaxed);
+        assert!(sampled.contains(&rows), "{rows} rows for {sql}");
     }
 }
 

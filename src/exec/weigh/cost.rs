@@ -63,6 +63,8 @@ const LIST: f64 = 40.0;
 
 /// A count keeps its threads less busy than a hash join does, so it must be this much cheaper to be as fast.
 const MARGIN: f64 = 1.3;
+/// How many times over a rough sample is taken to misjudge a plan, at worst.
+const DOUBT: f64 = 4.0;
 
 /// The stock plan is expected to be faster.
 #[derive(Clone, Copy, Debug)]
@@ -71,6 +73,8 @@ pub struct Loss {
     pub joined: Option<f64>,
     /// Those of its largest table.
     pub read: f64,
+    /// Whether a rough sample is enough to tell.
+    pub is_clear: bool,
 }
 
 impl fmt::Display for Loss {
@@ -110,11 +114,19 @@ fn judge(spec: &Spec, evidence: &Evidence) -> Verdict {
     let to_come = (0..contest.rows.len()).map(SourceId).filter(|&source| evidence.loaded(source).is_none());
     match to_come.map(|source| evidence.rows(source)).reduce(f64::max) {
         Some(rows) if loss(Guess::Least, 0.0).is_some() => {
-            let guess = if is_one_page(contest, rows) { Guess::Fair } else { Guess::Most };
-            loss(guess, stake(contest, rows)).map_or(Verdict::Open, Verdict::Stock)
+            let stake = stake(contest, rows);
+            let is_long_shot =
+                || is_one_page(contest, rows) || loss(Guess::Most, stake / chance(spec, evidence)).is_some();
+            loss(Guess::Fair, stake).filter(|_| is_long_shot()).map_or(Verdict::Open, Verdict::Stock)
         }
         _ => Verdict::Count,
     }
+}
+
+/// The chance that the few keys which pass a filter have all the matches. By Markov's inequality it is at most their share.
+fn chance(spec: &Spec, evidence: &Evidence) -> f64 {
+    let share = |chain| Intake { spec, evidence, chain, guess: Guess::Fair }.matched();
+    evidence.contest.usual.branches.iter().map(share).fold(f64::EPSILON, f64::max)
 }
 
 /// What a glimpse of a source with so many `rows` must be able to gain.
@@ -197,8 +209,7 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
 
     // To give up is to waste what has been computed, so the stock plan is no longer the safe choice.
     let mut stock = head_start + computing(evidence, |source| evidence.is_read(source));
-    let mut verdict =
-        Loss { joined: None, read: usual.tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max) };
+    let mut joined: Option<f64> = None;
     for chain in &usual.branches {
         let intake = Intake { spec, evidence, chain, guess };
         // The rows if each has a match in a source that is not loaded, and the share of them that is expected.
@@ -221,7 +232,7 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
             if built > CACHED && matches!(table.kind, JoinKind::Inner | JoinKind::Outer) {
                 stock += (share * matches - probed).max(0.0) * LINK;
             }
-            verdict.joined = Some(verdict.joined.map_or(matches, |most| most.max(matches)));
+            joined = Some(joined.map_or(matches, |most| most.max(matches)));
             rows = match table.kind {
                 JoinKind::Inner => matches,
                 JoinKind::Outer => matches.max(rows),
@@ -235,7 +246,8 @@ fn compare(spec: &Spec, evidence: &Evidence, guess: Guess, head_start: f64) -> O
         stock += aggregation(&intake, rows);
     }
     tracing::debug!(count, stock, "nanoseconds");
-    (stock < count).then_some(verdict)
+    let read = usual.tables().map(|table| evidence.rows(table.source)).fold(1.0, f64::max);
+    (stock < count).then_some(Loss { joined, read, is_clear: DOUBT * stock < count })
 }
 
 /// DataFusion, too, looks up a key of a narrow range in an array.

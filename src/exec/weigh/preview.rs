@@ -17,6 +17,9 @@ use itertools::Itertools;
 use super::sample::{places, size, values_at};
 use crate::exec::load::Loaded;
 
+/// A rough sample has this share of the rows of a full one. Each row costs a cache miss in each column.
+const ROUGH: f64 = 0.2;
+
 /// An input that can be sampled where it lies.
 pub struct Preview<'a> {
     table: &'a MemorySourceConfig,
@@ -38,10 +41,19 @@ impl<'a> Preview<'a> {
 
     /// The rows of the sample, and the number of those that they stand for. Samples with different seeds are independent.
     pub fn take(&self, seed: usize) -> Result<Loaded> {
+        self.sample(1.0, seed)
+    }
+
+    /// The same with fewer rows.
+    pub fn take_rough(&self, seed: usize) -> Result<Loaded> {
+        self.sample(ROUGH, seed)
+    }
+
+    fn sample(&self, share: f64, seed: usize) -> Result<Loaded> {
         let batches = self.table.partitions().iter().flatten().collect_vec();
         let lengths = batches.iter().map(|batch| batch.num_rows()).collect_vec();
         let rows = lengths.iter().sum();
-        let places = places(&lengths, size(rows), seed);
+        let places = places(&lengths, share * size(rows), seed);
         let mut sample = self.gather(&batches, &places)?;
         for step in self.steps.iter().rev() {
             if let Some(filter) = step.downcast_ref::<FilterExec>() {
