@@ -18,7 +18,7 @@ Suites (all by default):
 Options:
   --only TEXT           only the queries whose name contains TEXT
   --time-limit SECONDS  when `queries` cuts off a naive plan [default: 5]
-  --rounds N            the rounds in which `bound` times every statement [default: 1]
+  --rounds N            has `bound` time every statement in at least N rounds
   --quick               tiny inputs, to check that everything runs; implied by a debug build";
 
 /// The bytes that a naive plan may reserve. Past them it spills, or counts as cut off.

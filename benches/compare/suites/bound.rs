@@ -21,9 +21,12 @@ const ALLOWANCE: f64 = 0.002;
 const SIZES: [(&str, f64, bool); 4] =
     [("small", 5e3, true), ("medium", 1e5, true), ("large", 1e6, true), ("huge", 3e6, false)];
 /// The speed of a shared machine changes from second to second, so only runs that follow each other are compared: a round
-/// has this many of each session. A statement gets further rounds, up to this many, while its median is beyond the bound.
-const ROUNDS: usize = 11;
+/// has this many of each session.
 const RUNS: usize = 2;
+/// One round can err either way. A statement is timed until this many more of its rounds are within the bound than beyond
+/// it, or until it has had all `ROUNDS`. Its median round counts.
+const LEAD: usize = 2;
+const ROUNDS: usize = 41;
 /// The statements that the table shows.
 const SHOWN: usize = 25;
 
@@ -90,8 +93,8 @@ async fn measure(sessions: &[Session; 2], statements: Vec<(String, String)>, opt
     let median = |rounds: &[[f64; 2]]| rounds.get(rounds.len() / 2).copied();
     let mut all = statements.into_iter().map(|(name, sql)| (name, sql, vec![])).collect_vec();
     for round in 0..options.runs(ROUNDS).max(options.rounds) {
-        let is_beyond = |rounds: &[_]| median(rounds).is_some_and(|times| ratio(times) > FACTOR);
-        let open = all.iter_mut().filter(|own| round < options.rounds || is_beyond(&own.2)).collect_vec();
+        let is_in_doubt = |rounds: &[_]| 2 * rounds.partition_point(|&own| ratio(own) <= FACTOR) < rounds.len() + LEAD;
+        let open = all.iter_mut().filter(|own| round < options.rounds || is_in_doubt(&own.2)).collect_vec();
         let total = open.len();
         for (index, (name, sql, rounds)) in open.into_iter().enumerate() {
             progress::item(index, total, name);
