@@ -226,6 +226,22 @@ async fn a_glimpse_of_the_largest_file_decides_without_loading_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_glimpse_of_sorted_groups_stands_for_more_of_them() {
+    // The first rows have as many groups under each of these.
+    for (group, is_stock) in [("value / 4", false), ("-value / 4", false), ("value % 800", true)] {
+        let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+        let columns = format!("{group} AS x, value * 7919 % 10007 AS k, value * 31 % 50 AS units");
+        run(&ctx, &format!("CREATE TABLE facts AS SELECT {columns} FROM range(100000)")).await;
+        let columns = "value % 10007 AS k, value % 97 AS y, 'kind ' || (value % 20) AS name";
+        run(&ctx, &format!("CREATE TABLE kinds AS SELECT {columns} FROM range(20000)")).await;
+        store(&ctx, "facts", "parquet", folder.path()).await;
+        let sql = "SELECT x, COUNT(DISTINCT name), COUNT(*) FROM facts JOIN kinds USING (k) WHERE units < y GROUP BY 1";
+        let plan = analyzed(&ctx, sql).await;
+        assert_eq!(plan.contains("the stock plan ran"), is_stock, "{group}\n{plan}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_glimpse_of_a_single_page_needs_more_at_stake() {
     for (facts, is_stock) in [(125_000, true), (140_000, false)] {
         let (ctx, folder) = (session(), tempfile::tempdir().unwrap());

@@ -90,6 +90,14 @@ impl Integers {
             Self::Wide(array) => Some((min(array)?, max(array)?)),
         }
     }
+
+    /// Whether the values are sorted, either way, and not all the same.
+    pub fn are_in_order(&self) -> bool {
+        each!(self, |array| {
+            let values = || array.iter().flatten();
+            values().is_sorted() != values().rev().is_sorted()
+        })
+    }
 }
 
 #[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]

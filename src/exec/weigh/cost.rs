@@ -15,7 +15,7 @@ use super::intake::Intake;
 use crate::exec::domains::Domains;
 use crate::exec::load::{Loaded, is_hashed, large_rows, plain_type};
 use crate::plan::{Spec, Task};
-use crate::usual::{Hashed, JoinKind, RowWork};
+use crate::usual::{Hashed, JoinKind, Joined, RowWork};
 
 /// Planning one table of the stock plan, for each row of a batch: with smaller batches, all rows take longer.
 const PLANNING: f64 = 50.0;
@@ -143,11 +143,15 @@ pub fn may_lose(spec: &Spec, contest: &Contest) -> bool {
     compare(spec, &Evidence::new(contest, &[], &[]), Guess::Least, planning(contest)).is_some()
 }
 
-/// The source on which a verdict is likely to hang: the last one, if it may give the stock plan costly sets.
+/// The source on which a verdict is likely to hang: the last one, if it may give the stock plan costly sets, or if
+/// statistics leave the verdict open and already tell what loading the others will.
 pub fn in_doubt(spec: &Spec, contest: &Contest) -> Option<SourceId> {
+    let (last, evidence) = (spec.last?, Evidence::new(contest, &[], &[]));
     let per_row: f64 = contest.usual.sets().map(|values| row_cost(&RowWork::HashInGroup(values))).sum();
-    let rows = |last| Evidence::new(contest, &[], &[]).rows(last);
-    spec.last.filter(|&last| per_row * rows(last) > stake(contest, rows(last)))
+    let has_costly_sets = per_row * evidence.rows(last) > stake(contest, evidence.rows(last));
+    let is_whole = |table: &Joined| table.source == last || contest.unfiltered[table.source].is_none();
+    let is_foretold = || contest.usual.tables().all(is_whole) && should_guess(contest);
+    (has_costly_sets || (is_foretold() && matches!(judge(spec, &evidence), Verdict::Open))).then_some(last)
 }
 
 /// Whether statistics should decide which plan starts: each join is on ids that fill their range. Of any other keys,
@@ -277,7 +281,8 @@ fn aggregation(intake: &Intake, joined: f64) -> f64 {
     let visits = rows * (groups / *batch_size as f64).min(1.0);
     // A count that condenses its input gains as much by few values as the sets do.
     let misses = if is_condensed(intake) { 1.0 } else { (groups * intake.values(texts) / CACHED).clamp(HIT, 1.0) };
-    let of_text = groups * TEXT_SET - texts * (1.0 - misses) * row_cost(&RowWork::HashInGroup(Hashed::Text));
+    let made = (groups * intake.renewals()).min(rows);
+    let of_text = made * TEXT_SET - texts * (1.0 - misses) * row_cost(&RowWork::HashInGroup(Hashed::Text));
     let of_sets = usual.sets().map(|values| visits * VISIT + if values == Hashed::Text { of_text } else { 0.0 });
     of_rows + of_sets.sum::<f64>()
 }

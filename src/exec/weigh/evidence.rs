@@ -13,7 +13,7 @@ use sharpcq_core::query::{ColumnId, SourceId};
 
 use super::sample::Sample;
 use crate::exec::host::HostExpr;
-use crate::exec::load::Loaded;
+use crate::exec::load::{Integers, Loaded};
 use crate::usual::{SourceColumns, Usual};
 
 /// The range of a column over its rows, if it numbers them.
@@ -141,6 +141,15 @@ impl<'a> Evidence<'a> {
     /// The different values of some columns.
     pub fn values(&self, columns: &SourceColumns) -> Option<f64> {
         Some(self.sample_or_glimpse(columns)?.values())
+    }
+
+    /// How many times those that a glimpse shows there are. If a table is sorted by one of them, new ones keep coming.
+    pub fn renewals(&self, (source, columns): &SourceColumns) -> f64 {
+        let Some(glimpse) = self.seen(*source).filter(|_| self.loaded(*source).is_none()) else { return 1.0 };
+        let is_in_order = |array| Integers::new(array).is_ok_and(|own| own.are_in_order());
+        let mut columns = columns.iter().map(|column| &glimpse.columns[column.0]);
+        let sorted = columns.find(|own| own.range.is_some() && own.arrays.iter().all(is_in_order));
+        sorted.map_or(1.0, |own| glimpse.rows as f64 / own.len() as f64)
     }
 
     /// As many as there can be.

@@ -142,26 +142,37 @@ impl Intake<'_> {
         self.combinations(Role::Group, rows, self.guess >= Guess::Fair)
     }
 
-    /// The same for the values that are counted.
+    /// How many times over those make way for new ones, further on than a glimpse can see.
+    pub fn renewals(&self) -> f64 {
+        self.columns(Role::Group).map(|own| self.evidence.renewals(&own)).fold(1.0, f64::max)
+    }
+
+    /// The values that are counted among so many `rows`.
     pub fn values(&self, rows: f64) -> f64 {
         self.combinations(Role::Counted, rows, self.guess != Guess::Least)
     }
 
     /// Those of the variables with this role, in the table that has the most by itself.
     fn combinations(&self, role: Role, rows: f64, assumes_many: bool) -> f64 {
-        let (plan, evidence) = (&self.spec.plan, self.evidence);
-        let columns = |query: &Query, atom: &Atom| -> SourceColumns {
+        let evidence = self.evidence;
+        let of_table = |own: SourceColumns| {
+            let assumed = || if assumes_many { evidence.most_values(&own) } else { 1.0 };
+            evidence.values(&own).unwrap_or_else(assumed) * self.survivors(own.0, rows)
+        };
+        self.columns(role).map(of_table).fold(1.0, f64::max).min(rows)
+    }
+
+    /// The columns with this role in each table of a distinct count.
+    fn columns(&self, role: Role) -> impl Iterator<Item = SourceColumns> {
+        let plan = &self.spec.plan;
+        let columns = move |query: &Query, atom: &Atom| -> SourceColumns {
             let terms = atom.terms.iter().filter(|term| query.with_role(role).contains(term.var));
             let columns = terms.map(|term| plan.origin(atom.table, term.column).1);
             (plan.tables[&atom.table].source, columns.sorted().collect())
         };
         let queries = self.queries().filter(is_distinct);
-        let all = queries.flat_map(|query| query.atoms.iter().map(move |atom| columns(query, atom))).unique();
-        let of_table = |own: SourceColumns| {
-            let assumed = || if assumes_many { evidence.most_values(&own) } else { 1.0 };
-            evidence.values(&own).unwrap_or_else(assumed) * self.survivors(own.0, rows)
-        };
-        all.filter(|own| !own.1.is_empty()).map(of_table).fold(1.0, f64::max).min(rows)
+        let all = queries.flat_map(move |query| query.atoms.iter().map(move |atom| columns(query, atom)));
+        all.unique().filter(|own| !own.1.is_empty())
     }
 
     /// The share of the rows of a table that are among the `rows` of the join.
