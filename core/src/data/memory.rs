@@ -140,17 +140,22 @@ impl<T: Clone> Buffer<T> {
         Ok(())
     }
 
-    /// Keeps the items that pass, without a branch that depends on them.
+    /// Keeps the items that pass, without a branch that depends on them. A run of them is tested before any is moved:
+    /// a processor may hold back each load until it knows where the stores before it go.
     #[inline]
     pub fn retain(&mut self, mut passes: impl FnMut(T) -> bool)
     where
         T: Copy,
     {
+        const RUN: usize = 64;
         let (items, mut kept) = (&mut self.items[..], 0);
-        for position in 0..items.len() {
-            let item = items[position];
-            items[kept] = item;
-            kept += usize::from(passes(item));
+        for start in (0..items.len()).step_by(RUN) {
+            let (run, mut verdicts) = (start..items.len().min(start + RUN), [false; RUN]);
+            verdicts.iter_mut().zip(&items[run.clone()]).for_each(|(verdict, &item)| *verdict = passes(item));
+            for (position, verdict) in run.zip(verdicts) {
+                items[kept] = items[position];
+                kept += usize::from(verdict);
+            }
         }
         self.items.truncate(kept);
     }
@@ -176,5 +181,27 @@ impl<T> DerefMut for Buffer<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
         &mut self.items
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::data::Unlimited;
+
+    #[test]
+    fn items_are_tested_and_retained_in_order() {
+        let cx = Context::new(Arc::new(Unlimited), 1);
+        for len in [0, 1, 63, 64, 65, 200] {
+            let (mut items, mut tested) = (Buffer::collect(&cx, 0..len).unwrap(), vec![]);
+            items.retain(|item: u32| {
+                tested.push(item);
+                item % 3 != 1
+            });
+            assert_eq!(tested, Vec::from_iter(0..len));
+            assert_eq!(items[..], Vec::from_iter((0..len).filter(|item| item % 3 != 1)));
+        }
     }
 }
