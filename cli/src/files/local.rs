@@ -1,5 +1,5 @@
-//! The local file system, with small files read at once. Handing such a read to another thread and back takes longer than
-//! the read.
+//! The local file system, with small files read at once, and the size of any file looked up at once. Handing that to another
+//! thread and back takes longer than the work. It also starts threads that counts then take in turn, each with a cold heap.
 
 use std::fmt;
 use std::fs::File;
@@ -35,6 +35,26 @@ impl LocalFiles {
         };
         ranges.iter().map(read).collect()
     }
+
+    /// `None` if more is asked than the description of a regular file, or if anything goes wrong.
+    #[cfg(unix)]
+    fn head_at_once(&self, location: &Path, options: &GetOptions) -> Option<GetResult> {
+        use std::os::unix::fs::MetadataExt;
+
+        use datafusion::object_store::GetResultPayload;
+
+        let path = (options.head && options.range.is_none()).then(|| self.0.path_to_filesystem(location))?.ok()?;
+        let own = path.metadata().ok().filter(|own| own.is_file())?;
+        let (size, modified) = (own.len(), own.modified().ok()?);
+        // The same tag as in a listing.
+        let age = modified.duration_since(std::time::UNIX_EPOCH).ok()?.as_micros();
+        let e_tag = Some(format!("{:x}-{age:x}-{size:x}", own.ino()));
+        let meta =
+            ObjectMeta { location: location.clone(), last_modified: modified.into(), size, e_tag, version: None };
+        options.check_preconditions(&meta).ok()?;
+        let payload = GetResultPayload::File(File::open(&path).ok()?, path);
+        Some(GetResult { payload, meta, range: 0..size, attributes: Default::default() })
+    }
 }
 
 impl fmt::Display for LocalFiles {
@@ -53,6 +73,10 @@ impl ObjectStore for LocalFiles {
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
+        #[cfg(unix)]
+        if let Some(head) = self.head_at_once(location, &options) {
+            return Ok(head);
+        }
         self.0.get_opts(location, options).await
     }
 

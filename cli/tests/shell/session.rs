@@ -41,6 +41,19 @@ fn the_table_functions_of_datafusion_cli_are_there() {
 }
 
 #[test]
+fn a_file_is_described_alike_by_its_name_and_in_its_folder() {
+    let sandbox = Sandbox::new();
+    sandbox.sql(&[], "COPY (SELECT 1 a) TO 'sub/t.parquet'").ok();
+    let described = |location| {
+        let table = format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{location}'");
+        let script = format!("{table}; SELECT file_modified, file_size_bytes, e_tag FROM metadata_cache()");
+        sandbox.sql(&[], &script).ok().to_owned()
+    };
+    assert_eq!(described("sub/t.parquet").lines().count(), 2);
+    assert_eq!(described("sub/t.parquet"), described("sub/"));
+}
+
+#[test]
 fn flags_reach_the_session() {
     let sandbox = Sandbox::with("sub/t.csv", "a\n1\n");
     sandbox.sql(&["-b", "77"], "SHOW datafusion.execution.batch_size").shows(&["77"]);
