@@ -143,7 +143,7 @@ impl<'a> Evidence<'a> {
         Some(self.sample_or_glimpse(columns)?.values())
     }
 
-    /// How many times those that a glimpse shows there are. If a table is sorted by one of them, new ones keep coming.
+    /// The values of the whole source over those of its glimpse. New ones keep coming if it is sorted by one of `columns`.
     pub fn renewals(&self, (source, columns): &SourceColumns) -> f64 {
         let Some(glimpse) = self.seen(*source).filter(|_| self.loaded(*source).is_none()) else { return 1.0 };
         let is_in_order = |array| Integers::new(array).is_ok_and(|own| own.are_in_order());
