@@ -186,8 +186,6 @@ impl<T> DerefMut for Buffer<T> {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::data::Unlimited;
 
