@@ -12,7 +12,7 @@ use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, collect};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, collect_partitioned};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use itertools::Itertools;
@@ -45,8 +45,9 @@ pub fn glimpse(job: &Job, source: SourceId, task: &Arc<TaskContext>) -> Glimpse 
             true => Ok(Transformed::no(plan)),
             false => first_rows(plan, wanted, places).map(Transformed::yes),
         };
-        let batches = collect(reset_plan_states(input.transform_down(limit)?.data)?, task).await?;
-        let batches: Vec<_> = batches.iter().map(|batch| feed.rows(batch)).try_collect()?;
+        // Rows are sampled by their position, which must not hang on the partition that answers first.
+        let partitions = collect_partitioned(reset_plan_states(input.transform_down(limit)?.data)?, task).await?;
+        let batches: Vec<_> = partitions.iter().flatten().map(|batch| feed.rows(batch)).try_collect()?;
         let seen = Loaded::of(schema, &batches)?;
         Result::<_>::Ok((seen.rows > wanted / SCANT).then(|| Loaded { rows: seen.rows.max(rows), ..seen }))
     };
