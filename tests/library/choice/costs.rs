@@ -38,7 +38,7 @@ async fn the_stock_plan_is_charged_only_for_the_rows_that_pass_a_test() {
     for (negation, condition, is_stock) in cases {
         let test = format!("{negation} EXISTS (SELECT 1 FROM kinds WHERE kinds.k = facts.k AND {condition})");
         let sql =
-            format!("SELECT x, COUNT(DISTINCT tag), COUNT(DISTINCT tag || 'x') FROM facts WHERE {test} GROUP BY 1");
+            format!("SELECT day, COUNT(DISTINCT tag), COUNT(DISTINCT tag || 'x') FROM facts WHERE {test} GROUP BY 1");
         let plan = analyzed(&ctx, &sql).await;
         assert_eq!(plan.contains("the stock plan ran"), is_stock, "{sql}\n{plan}");
     }

@@ -1,4 +1,7 @@
 //! The choice between the count and the stock plan, which is made while a statement runs.
+//!
+//! Samples are seeded, but take rows by their position. So a table has its rows in the same order in every run. The
+//! scan of a large file still deals them out as it likes, so a verdict on one must not be close.
 
 mod costs;
 mod glimpses;
@@ -15,7 +18,8 @@ use crate::support::{rows, run, session, stock_rows, text};
 /// 200,000 facts, and kinds whose scattered ids each occur `repeats` times.
 async fn star(repeats: usize) -> SessionContext {
     let ctx = session();
-    let facts = "value % 2000 * 1000000007 AS k, value % 7 AS x, 'tag ' || (value % 30000) AS tag FROM range(200000)";
+    let facts = "value % 2000 * 1000000007 AS k, value % 7 AS x, value % 499 AS day, 'tag ' || (value % 30000) AS tag";
+    let facts = format!("{facts} FROM range(200000)");
     let kinds = format!("value % 2000 * 1000000007 AS k, value % 9 AS y FROM range({})", 2000 * repeats);
     run(&ctx, &format!("CREATE TABLE facts AS SELECT {facts}; CREATE TABLE kinds AS SELECT {kinds}")).await;
     ctx
@@ -24,7 +28,10 @@ async fn star(repeats: usize) -> SessionContext {
 /// Moves a table from memory to a file in `folder`.
 async fn store(ctx: &SessionContext, table: &str, format: &str, folder: &Path) {
     let path = folder.join(table).with_extension(format).display().to_string();
-    run(ctx, &format!("COPY {table} TO '{path}'; DROP TABLE {table}")).await;
+    // `COPY` writes the batches of several partitions as they arrive.
+    let partitions = ctx.table(table).await.unwrap().collect_partitioned().await.unwrap();
+    ctx.register_table("in_order", ctx.read_batches(partitions.concat()).unwrap().into_view()).unwrap();
+    run(ctx, &format!("COPY in_order TO '{path}'; DROP VIEW in_order; DROP TABLE {table}")).await;
     run(ctx, &format!("CREATE EXTERNAL TABLE {table} STORED AS {format} LOCATION '{path}'")).await;
 }
 

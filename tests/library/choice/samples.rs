@@ -7,38 +7,43 @@ use datafusion::arrow::array::{ArrayRef, DictionaryArray, Int8Array, RecordBatch
 use datafusion::arrow::datatypes::DataType;
 use datafusion::datasource::MemTable;
 use datafusion::logical_expr::{ColumnarValue, Volatility, create_udf};
+use datafusion::prelude::SessionContext;
 use itertools::Itertools;
 
 use super::{analyzed, plans_a_count, star, store};
 use crate::support::{run, session, text};
 
+/// The stock plan runs, for want of repeated keys, or it does not, and `sharpcq_explain` agrees. Gives the plan that ran.
+async fn assert_choice(ctx: &SessionContext, sql: &str, is_stock: bool) -> String {
+    let plan = analyzed(ctx, sql).await;
+    assert_eq!(plan.contains("the stock plan ran"), is_stock, "{plan}");
+    assert_eq!(plan.contains("the joins give about 1.0 rows"), is_stock, "{plan}");
+    let strategy = text(ctx, &format!("SELECT DISTINCT strategy = 'stock' FROM sharpcq_explain('{sql}')")).await;
+    assert_eq!(strategy, is_stock.to_string(), "{sql}");
+    plan
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn the_keys_of_the_small_side_decide() {
     let sql = "SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE y > 1 GROUP BY 1";
     // The first tags all differ, so the count must repay ranking one for each fact.
-    for (repeats, is_stock) in [(1, true), (20, false)] {
+    for (repeats, is_stock) in [(1, true), (40, false)] {
         let (ctx, folder) = (star(repeats).await, tempfile::tempdir().unwrap());
         store(&ctx, "kinds", "parquet", folder.path()).await;
-        let plan = analyzed(&ctx, sql).await;
-        assert_eq!(plan.contains("the stock plan ran: the joins give about 1.0 rows"), is_stock, "{plan}");
+        let plan = assert_choice(&ctx, sql, is_stock).await;
         // What was loaded is not filtered a second time.
         assert_eq!(plan.matches("FilterExec").count(), 1, "{plan}");
-        let strategy = text(&ctx, &format!("SELECT DISTINCT strategy = 'stock' FROM sharpcq_explain('{sql}')")).await;
-        assert_eq!(strategy, is_stock.to_string());
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn tables_in_memory_are_sampled_before_a_count_is_planned() {
     // Under the last condition, each key is left once.
-    for (repeats, condition, is_stock) in [(1, "y > 1", true), (20, "y > 1", false), (9, "y = 1", true)] {
+    for (repeats, condition, is_stock) in [(1, "y > 1", true), (40, "y > 1", false), (9, "y = 1", true)] {
         let ctx = star(repeats).await;
         let sql = format!("SELECT y, MAX(tag), SUM(x) FROM facts JOIN kinds USING (k) WHERE {condition} GROUP BY 1");
         assert_eq!(plans_a_count(&ctx, &sql).await, !is_stock, "{sql}");
-        let plan = analyzed(&ctx, &sql).await;
-        assert_eq!(plan.contains("the stock plan ran: the joins give about 1.0 rows"), is_stock, "{plan}");
-        let strategy = text(&ctx, &format!("SELECT DISTINCT strategy = 'stock' FROM sharpcq_explain('{sql}')")).await;
-        assert_eq!(strategy, is_stock.to_string());
+        assert_choice(&ctx, &sql, is_stock).await;
     }
 }
 
@@ -76,7 +81,7 @@ async fn a_clear_loss_takes_only_a_rough_sample() {
     for (bound, sampled) in [("2e10", 800..1200), ("2e13", 5500..6500)] {
         let test = format!("EXISTS (SELECT 1 FROM kinds WHERE kinds.k = facts.k AND k < {bound}) AND passes(x)");
         let sql =
-            format!("SELECT x, COUNT(DISTINCT tag), COUNT(DISTINCT tag || 'x') FROM facts WHERE {test} GROUP BY 1");
+            format!("SELECT day, COUNT(DISTINCT tag), COUNT(DISTINCT tag || 'x') FROM facts WHERE {test} GROUP BY 1");
         assert_eq!(plans_a_count(&ctx, &sql).await, bound == "2e13");
         let rows = seen.swap(0, Ordering::Relaxed);
         assert!(sampled.contains(&rows), "{rows} rows for {sql}");
