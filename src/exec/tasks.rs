@@ -7,7 +7,7 @@ use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
 use itertools::izip;
 use sharpcq_core::count::{Analysis, Input, Report, analyze, count};
-use sharpcq_core::data::{Buffer, Context, Count, Error, Extreme, Result, SharedSink, Total, WideCount};
+use sharpcq_core::data::{Buffer, Context, Count, Error, Extreme, PerRow, Result, SharedSink, Total, WideCount};
 use sharpcq_core::query::{AtomId, ExprId, Measure, Role, VarId};
 
 use super::encode::Database;
@@ -27,7 +27,7 @@ pub struct Runner<'a> {
 }
 
 /// Those of the codes of variables, and those of the rows of atoms.
-type GivenWeights<W> = (Vec<(VarId, Arc<Buffer<W>>)>, Vec<(AtomId, Arc<Buffer<W>>)>);
+type GivenWeights<W> = (Vec<(VarId, Arc<Buffer<W>>)>, Vec<(AtomId, Arc<PerRow<W>>)>);
 
 /// Where the groups of a task go.
 pub enum Outlet<'a> {
@@ -78,8 +78,8 @@ impl<'a> Runner<'a> {
         let (mut all, mut of_rows, mut is_summed) = (vec![], vec![], false);
         for (atom, own) in query.atoms.iter().enumerate().filter(|_| !W::IDEMPOTENT) {
             let Some(condensed) = self.database.condensed(query, own) else { continue };
-            is_summed |= condensed.sums.is_some();
-            of_rows.push((AtomId(atom), Arc::new(condensed.weights(cx, W::set_sums)?)));
+            is_summed |= condensed.summed.is_some();
+            of_rows.push((AtomId(atom), Arc::new(condensed.weights(W::set_sums))));
         }
         if let Some((var, measured)) = query.measure.var().zip(output.measured()).filter(|_| !is_summed) {
             all.push((var, Arc::new(weights::<W>(cx, measured)?)));

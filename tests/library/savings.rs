@@ -18,6 +18,7 @@ async fn shop(memory: Option<usize>) -> SessionContext {
         "'a code that is too long for a view ' || (value * value / 3 % 30011) AS code",
         "NULLIF(value * 31 % 97 - 40, 3) AS units, CAST(value % 1000 / 8.0 AS DECIMAL(9, 3)) AS price, value / 4.0 AS kilos",
         "CASE WHEN value > 59000 THEN value * 100000000000 ELSE value END AS wide",
+        "CAST(value * 3 AS BIGINT UNSIGNED) AS stock",
     ];
     run(&ctx, &format!("CREATE TABLE sales AS SELECT {} FROM range({SALES})", sales.join(", "))).await;
     run(&ctx, "CREATE TABLE cards AS SELECT NULLIF(value % 550, 3) AS buyer, value % 6 AS kind FROM range(1200)").await;
@@ -27,7 +28,7 @@ async fn shop(memory: Option<usize>) -> SessionContext {
 }
 
 /// Each with whether the sales are condensed.
-const QUERIES: [(&str, bool); 15] = [
+const QUERIES: [(&str, bool); 16] = [
     ("COUNT(*), COUNT(units), SUM(units), MIN(units), MAX(units) FROM cards JOIN sales USING (buyer)", true),
     ("COUNT(*), SUM(price), AVG(price), SUM(kilos), MAX(wide) FROM cards LEFT JOIN sales USING (buyer)", true),
     ("COUNT(DISTINCT id), COUNT(DISTINCT shuffled), COUNT(*) FROM cards LEFT JOIN sales USING (buyer)", true),
@@ -35,6 +36,7 @@ const QUERIES: [(&str, bool); 15] = [
     ("shop, COUNT(*), SUM(day) FROM cards JOIN sales ON cards.buyer = day % 3", true),
     ("SUM(units), COUNT(*) FROM shops JOIN sales USING (shop)", true),
     ("SUM(wide) FROM cards JOIN sales USING (buyer)", true),
+    ("SUM(stock), SUM(wide), COUNT(*) FROM cards LEFT JOIN sales USING (buyer)", true),
     ("SUM(buyer), COUNT(*) FROM shops LEFT JOIN sales USING (shop)", true),
     ("COUNT(DISTINCT buyer), COUNT(*) FROM shops LEFT JOIN sales USING (shop)", false),
     ("COUNT(*), SUM(units) FROM cards c JOIN sales s ON s.buyer < c.buyer AND c.buyer < 9", true),

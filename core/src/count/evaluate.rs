@@ -1,6 +1,5 @@
 //! Evaluates a #-hypertree decomposition, bottom up. This is the one place that hands a bag to its [`Method`].
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use crate::data::{Chunk, Column, Factor, Nulls, Relation, Result, Rows, SharedSink, Sink, Weight, Weights};
@@ -90,7 +89,7 @@ impl<'a, W: Weight> Evaluation<'a, W> {
         let columns =
             order.iter().zip(all.columns).map(|(&var, codes)| (var, Column::new(codes, domains[var], Nulls::Possible)));
         let relation = Relation { columns: columns.collect(), len: all.weights.len() };
-        let weights = if step.existential { Weights::Set } else { Weights::Each(Arc::new(all.weights)) };
+        let weights = if step.existential { Weights::Set } else { Weights::stored(all.weights) };
         let message = match Factor::new(relation, weights) {
             Factor::Rows(rows) => Factor::Rows(Rows { distinct: step.output.contains(pivot), ..rows }),
             scalar => scalar,

@@ -10,7 +10,7 @@ use super::normalize::normalize;
 use super::pattern::{Expansion, Sum, keep_few_witnesses};
 use super::reduce::Effort;
 use super::{degree, reduce};
-use crate::data::{Buffer, Context, Factor, Relation, Result, SharedSink, Unary, Weight, Weights};
+use crate::data::{Buffer, Context, Factor, PerRow, Relation, Result, SharedSink, Unary, Weight, Weights};
 use crate::decompose;
 use crate::decompose::{Decomposition, Duplicates, Hybrid, Limits, Rewrites, Shape, Statistics, Structural};
 use crate::eval::hybrid::{Allowance, HybridRewriter};
@@ -60,7 +60,7 @@ pub struct Input<'a, W> {
     /// For the query's measure and its multipliers, the weight of each code of the variable.
     pub weights: Vec<(VarId, Arc<Buffer<W>>)>,
     /// For atoms whose rows each stand for some answers, the weight of each row. All their variables are then free.
-    pub row_weights: Vec<(AtomId, Arc<Buffer<W>>)>,
+    pub row_weights: Vec<(AtomId, Arc<PerRow<W>>)>,
     pub evaluator: &'a Evaluator<'a>,
     /// Is told now and then what share of the count is done.
     pub progress: &'a (dyn Fn(f64) + Sync),

@@ -6,6 +6,7 @@ use super::bitset::BitSet;
 use super::column::{Column, Nulls};
 use super::context::{Context, Result};
 use super::memory::Buffer;
+use super::per_row::PerRow;
 use super::relation::Relation;
 use super::trie::Trie;
 use super::weight::Weight;
@@ -19,13 +20,22 @@ pub enum Weights<W> {
     /// Each stored row weighs one.
     Multiset,
     /// Each stored row has a weight, which is not zero.
-    Each(Arc<Buffer<W>>),
+    Each(Arc<PerRow<W>>),
 }
 
 impl<W: Weight> Weights<W> {
+    pub fn stored(weights: impl Into<Arc<Buffer<W>>>) -> Self {
+        Self::Each(Arc::new(PerRow::Stored(weights.into())))
+    }
+
+    /// That of each row, unless all weigh one.
+    pub fn each(&self, cx: &Context) -> Result<Option<&[W]>> {
+        if let Self::Each(weights) = self { weights.all(cx).map(Some) } else { Ok(None) }
+    }
+
     pub fn gather(&self, cx: &Context, rows: &[u32]) -> Result<Self> {
-        let Self::Each(all) = self else { return Ok(self.clone()) };
-        Ok(Self::Each(Arc::new(Buffer::collect(cx, rows.iter().map(|&row| all[row as usize]))?)))
+        let Some(all) = self.each(cx)? else { return Ok(self.clone()) };
+        Ok(Self::stored(Buffer::collect(cx, rows.iter().map(|&row| all[row as usize]))?))
     }
 }
 
@@ -59,7 +69,7 @@ impl<W: Weight> Rows<W> {
     pub fn index(&self, cx: &Context, order: &[VarId]) -> Result<Index<W>> {
         let trie = self.relation.trie(cx, order)?;
         let each = match &self.weights {
-            Weights::Each(weights) => Some(&weights[..]),
+            Weights::Each(weights) => Some(weights.all(cx)?),
             Weights::Multiset if trie.len() < self.relation.len => None,
             Weights::Multiset | Weights::Set => return Ok(Index { trie, weights: None }),
         };
@@ -90,14 +100,14 @@ impl<W: Weight> Rows<W> {
         };
         let relation =
             Relation { columns: order.iter().enumerate().map(column).collect::<Result<_>>()?, len: trie.len() };
-        Ok(Self { relation, weights: weights.map_or(Weights::Set, Weights::Each), distinct: true })
+        Ok(Self { relation, weights: weights.map_or(Weights::Set, Weights::stored), distinct: true })
     }
 
     /// A relation of one column as an array over its domain.
     fn to_unary(&self, cx: &Context) -> Result<Unary<W>> {
         let column = &self.relation.columns[0].1;
         let each = match &self.weights {
-            Weights::Each(weights) => Some(&weights[..]),
+            Weights::Each(weights) => Some(weights.all(cx)?),
             Weights::Multiset if !column.is_unique(cx)? => None,
             Weights::Multiset | Weights::Set => return Ok(Unary::Set(Arc::new(column.support(cx)?.copy(cx)?))),
         };
@@ -146,7 +156,7 @@ impl<W: Weight> Factor<W> {
         Self::Scalar(match weights {
             Weights::Set => W::of(relation.len.min(1)),
             Weights::Multiset => W::of(relation.len),
-            Weights::Each(weights) => weights.iter().copied().fold(W::ZERO, W::add),
+            Weights::Each(weights) => weights.total(),
         })
     }
 
@@ -200,9 +210,7 @@ impl<W: Weight> Factor<W> {
     pub fn to_rows(&self, cx: &Context) -> Result<Rows<W>> {
         let (columns, len, weights) = match self {
             Self::Rows(rows) => return Ok(rows.clone()),
-            Self::Scalar(weight) => {
-                (vec![], self.len(), Weights::Each(Arc::new(Buffer::filled(cx, self.len(), *weight)?)))
-            }
+            Self::Scalar(weight) => (vec![], self.len(), Weights::stored(Buffer::filled(cx, self.len(), *weight)?)),
             Self::Unary { var, domain, values } => {
                 let (codes, weights) = match values {
                     Unary::Set(codes) => (codes.codes(cx)?, Weights::Set),
@@ -210,7 +218,7 @@ impl<W: Weight> Factor<W> {
                         let mut codes = Buffer::collect(cx, 0..*domain as u32)?;
                         codes.retain(|code| !all[code as usize].is_zero());
                         let weights = Buffer::collect(cx, codes.iter().map(|&code| all[code as usize]))?;
-                        (codes, Weights::Each(Arc::new(weights)))
+                        (codes, Weights::stored(weights))
                     }
                 };
                 let len = codes.len();

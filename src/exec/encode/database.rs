@@ -3,17 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::DataType;
 use itertools::Itertools;
-use sharpcq_core::data::{
-    Buffer, Column, Context, Error, NULL, NullKeys, Nulls, PadWith, Relation, Result, Weight, pad,
-};
+use sharpcq_core::data::{Buffer, Column, Context, Error, NULL, NullKeys, Nulls, PadWith, Relation, Result, pad};
 use sharpcq_core::query::{Atom, ColumnId, ExprId, Measure, Query, TableId, Term, VarId};
 
 use super::dictionary::{Dictionary, Needs};
 use super::flag::{CodedTable, clear_unmatched};
-use super::row_weights::{RowWeights, follow_padding};
+use super::row_weights::{Condensed, RowWeights};
 use crate::exec::domains::{Domains, SourceColumn};
 use crate::exec::job::Job;
 use crate::exec::load::{Layout, Loaded, RawColumn, Usage};
@@ -33,31 +30,6 @@ pub struct Database<'a> {
     dictionaries: BTreeMap<SourceColumn, Dictionary>,
     /// For each table that is condensed: the weights of its part, and if it is padded, which row of that each of its own is.
     condensed: BTreeMap<TableId, (Arc<RowWeights>, Option<Arc<Column>>)>,
-}
-
-/// The weights of the rows of an atom.
-pub struct Condensed<'a> {
-    part: &'a RowWeights,
-    rows: Option<&'a Column>,
-    /// Those of the task's measure, if the atom has it.
-    pub sums: Option<&'a [ArrayRef]>,
-}
-
-impl Condensed<'_> {
-    /// `add_sums` is given the weights of the rows that each array of sums is for.
-    pub fn weights<W: Weight>(
-        &self,
-        cx: &Context,
-        add_sums: impl Fn(&mut [W], &ArrayRef) -> Result<()>,
-    ) -> Result<Buffer<W>> {
-        let mut weights = self.part.counts(cx, self.rows.map_or(0, |rows| rows.codes.len()))?;
-        let mut rest = &mut weights[..];
-        for sums in self.sums.into_iter().flatten() {
-            add_sums(rest.split_off_mut(..sums.len()).unwrap_or_default(), sums)?;
-        }
-        self.rows.map_or(Ok(()), |rows| follow_padding(&mut weights, rows))?;
-        Ok(weights)
-    }
 }
 
 impl<'a> Database<'a> {
@@ -201,15 +173,19 @@ impl<'a> Database<'a> {
     }
 
     /// What the rows of `atom` weigh, if they are condensed and `query` counts those that they stand for.
-    pub fn condensed(&self, query: &Query, atom: &Atom) -> Option<Condensed<'_>> {
+    pub fn condensed(&self, query: &Query, atom: &Atom) -> Option<Condensed> {
         let (part, rows) = self.condensed.get(&atom.table)?;
         let column = |term: &Term| self.plan.origin(atom.table, term.column).1;
         let is_counted = |term: &Term| {
             [part.recipe.columns[column(term)].0, Usage::of(self.plan, query, atom, term)] == [Usage::Counted; 2]
         };
         let summed = atom.terms.iter().find(|term| query.measure == Measure::Sum(term.var));
-        let sums = summed.and_then(|term| part.sums(column(term)));
-        (atom.weighted || atom.terms.iter().any(is_counted)).then_some(Condensed { part, rows: rows.as_deref(), sums })
+        let summed = summed.and_then(|term| part.summed(column(term)));
+        (atom.weighted || atom.terms.iter().any(is_counted)).then(|| Condensed {
+            part: Arc::clone(part),
+            rows: rows.clone(),
+            summed,
+        })
     }
 
     pub fn may_have_null(&self, (table, column): (TableId, ColumnId)) -> bool {

@@ -1,6 +1,7 @@
 //! Weights and codes as Arrow arrays, in both directions.
 
 use std::collections::BTreeMap;
+use std::convert::identity;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{
-    ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type, SchemaRef, i256,
+    ArrowPrimitiveType, DataType, Decimal128Type, Float64Type, Int64Type, SchemaRef, UInt64Type, i256,
 };
 use sharpcq_core::data::{Buffer, Chunk, Context, Count, Extreme, NULL, Result, Total, Weight, WideCount};
 use sharpcq_core::query::{Measure, Role, VarId};
@@ -37,10 +38,8 @@ pub trait Aggregate: Weight {
     fn to_values(measured: Measured, weights: &[Self]) -> Result<ArrayRef>;
     fn count(self) -> WideCount;
 
-    /// Gives each weight the sum of the rows that it stands for.
-    fn set_sums(_weights: &mut [Self], _sums: &ArrayRef) -> Result<()> {
-        Ok(())
-    }
+    /// Gives each weight the sum of the rows that it stands for, which is at its place in `sums`.
+    fn set_sums(_weights: &mut [Self], _sums: &ArrayRef, _places: &[u32]) {}
 }
 
 /// As a measure, a count is that of a multiplier: a variable whose value is a number of answers.
@@ -76,9 +75,11 @@ impl Aggregate for WideCount {
 
 /// Unsigned sums wrap to the same bits as signed ones.
 impl Aggregate for Total<i64> {
-    fn set_sums(weights: &mut [Self], sums: &ArrayRef) -> Result<()> {
-        set_sums::<Int64Type>(weights, &reinterpret(sums, DataType::Int64)?);
-        Ok(())
+    fn set_sums(weights: &mut [Self], sums: &ArrayRef, places: &[u32]) {
+        match sums.data_type() {
+            DataType::UInt64 => set_sums::<UInt64Type, _>(weights, sums, places, |sum| sum as i64),
+            _ => set_sums::<Int64Type, _>(weights, sums, places, identity),
+        }
     }
 
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
@@ -97,12 +98,11 @@ impl Aggregate for Total<i64> {
 }
 
 impl Aggregate for Total<i128> {
-    fn set_sums(weights: &mut [Self], sums: &ArrayRef) -> Result<()> {
-        match sums.as_primitive_opt::<Int64Type>() {
-            Some(sums) => weights.iter_mut().zip(sums.values()).for_each(|(weight, &sum)| weight.sum = sum.into()),
-            None => set_sums::<Decimal128Type>(weights, sums),
+    fn set_sums(weights: &mut [Self], sums: &ArrayRef, places: &[u32]) {
+        match sums.data_type() {
+            DataType::Int64 => set_sums::<Int64Type, _>(weights, sums, places, i128::from),
+            _ => set_sums::<Decimal128Type, _>(weights, sums, places, identity),
         }
-        Ok(())
     }
 
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
@@ -120,9 +120,8 @@ impl Aggregate for Total<i128> {
 }
 
 impl Aggregate for Total<f64> {
-    fn set_sums(weights: &mut [Self], sums: &ArrayRef) -> Result<()> {
-        set_sums::<Float64Type>(weights, sums);
-        Ok(())
+    fn set_sums(weights: &mut [Self], sums: &ArrayRef, places: &[u32]) {
+        set_sums::<Float64Type, _>(weights, sums, places, identity);
     }
 
     fn from_codes(measured: Measured, codes: &[u32], weights: &mut Buffer<Self>) -> Result<()> {
@@ -139,8 +138,14 @@ impl Aggregate for Total<f64> {
     }
 }
 
-fn set_sums<T: ArrowPrimitiveType>(weights: &mut [Total<T::Native>], sums: &ArrayRef) {
-    weights.iter_mut().zip(sums.as_primitive::<T>().values()).for_each(|(weight, &sum)| weight.sum = sum);
+fn set_sums<T: ArrowPrimitiveType, S>(
+    weights: &mut [Total<S>],
+    sums: &ArrayRef,
+    places: &[u32],
+    convert: impl Fn(T::Native) -> S,
+) {
+    let sums = sums.as_primitive::<T>().values();
+    weights.iter_mut().zip(places).for_each(|(weight, &place)| weight.sum = convert(sums[place as usize]));
 }
 
 fn exact_sums<T: ArrowPrimitiveType>(weights: &[Total<T::Native>]) -> Result<PrimitiveArray<T>> {

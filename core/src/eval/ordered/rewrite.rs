@@ -1,6 +1,5 @@
 //! Carries out the rewrites that eliminate comparisons.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use super::axis::{Axis, Dimension};
@@ -123,7 +122,7 @@ impl<W: Weight> Rewriter<'_, W> {
             }
             Folded::Weight => {
                 let (atom, host) = (countable(cx, atom)?, countable(cx, host)?);
-                let weights = if let Weights::Each(weights) = &atom.weights { Some(&weights[..]) } else { None };
+                let weights = atom.weights.each(cx)?;
                 let dimensions = dimensions(&inequalities, &atom.relation, &host.relation);
                 weigh(cx, &host, sums(cx, &atom.relation, &host.relation, &dimensions, weights)?, output)
             }
@@ -174,7 +173,7 @@ fn sums<W: Weight>(
 
 /// The projection of `host` on `output`, with each row's weight multiplied by its sum.
 fn weigh<W: Weight>(cx: &Context, host: &Rows<W>, mut sums: Buffer<W>, output: VarSet) -> Result<Factor<W>> {
-    if let Weights::Each(weights) = &host.weights {
+    if let Some(weights) = host.weights.each(cx)? {
         sums.iter_mut().zip(weights.iter()).for_each(|(sum, &weight)| *sum = sum.mul(weight));
     }
     let mut relation = host.relation.project(output);
@@ -183,7 +182,7 @@ fn weigh<W: Weight>(cx: &Context, host: &Rows<W>, mut sums: Buffer<W>, output: V
         relation = relation.gather(cx, &kept, VarSet::EMPTY)?;
         sums.retain(|sum| !sum.is_zero());
     }
-    Ok(Factor::new(relation, Weights::Each(Arc::new(sums))))
+    Ok(Factor::new(relation, Weights::stored(sums)))
 }
 
 /// The rows of `host` that have a match in `atom`, each with the best value at `end` among its matches.

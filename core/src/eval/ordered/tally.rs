@@ -2,8 +2,6 @@
 //!
 //! This serves where groups come from both sides and a key has few rows to each group, so that sorting saves nothing.
 
-use std::sync::Arc;
-
 use itertools::{Itertools, izip};
 
 use super::axis::Dimension;
@@ -45,7 +43,8 @@ pub fn tally<W: Weight>(
     let (point_cells, corner_cells) = (offsets(own, own.vars() - theirs.vars())?, offsets(theirs, theirs.vars())?);
     let keys = keys(cx, &[own, theirs], own.vars() & theirs.vars())?;
     let (points, corners) = (Grouped::by(cx, &keys[0])?, Grouped::by(cx, &keys[1])?);
-    let weight = |rows: &Rows<W>, row| if let Weights::Each(each) = &rows.weights { each[row] } else { W::ONE };
+    let (point_weights, corner_weights) = (atom.weights.each(cx)?, host.weights.each(cx)?);
+    let weight = |each: Option<&[W]>, row: usize| each.map_or(W::ONE, |each| each[row]);
 
     let threads = cx.threads_for((own.len + theirs.len) as f64);
     let tables = cx.share(threads, Queue::new(points.keys(), KEYS), |queue| {
@@ -56,7 +55,7 @@ pub fn tally<W: Weight>(
             coordinates.clear();
             terms.clear();
             dimensions.iter().try_for_each(|own| coordinates.extend(rows.clone().map(|row| own.points.at(row))))?;
-            terms.extend(rows.map(|row| (point_cells[row], weight(atom, row))))?;
+            terms.extend(rows.map(|row| (point_cells[row], weight(point_weights, row))))?;
             for corner in corners.rows[corners.range(key)].iter().map(|&row| row as usize) {
                 cx.check()?;
                 passes.clear();
@@ -65,7 +64,7 @@ pub fn tally<W: Weight>(
                     let limit = dimension.corners.at(corner);
                     passes.iter_mut().zip(coordinates).for_each(|(passes, &own)| *passes &= own < limit);
                 }
-                let (table, factor) = (&mut table[corner_cells[corner] as usize..], weight(host, corner));
+                let (table, factor) = (&mut table[corner_cells[corner] as usize..], weight(corner_weights, corner));
                 for (&passes, &(cell, weight)) in izip!(passes.iter(), terms.iter()) {
                     let term = std::hint::select_unpredictable(passes, factor.mul(weight), W::ZERO);
                     table[cell as usize] = table[cell as usize].add(term);
@@ -83,5 +82,5 @@ pub fn tally<W: Weight>(
     });
     let relation = Relation { columns: columns.collect::<Result<_>>()?, len: sums.len() };
     let weights = Buffer::collect(cx, sums.iter().map(|&(_, sum)| sum))?;
-    Ok(Some(Factor::new(relation, Weights::Each(Arc::new(weights)))))
+    Ok(Some(Factor::new(relation, Weights::stored(weights))))
 }

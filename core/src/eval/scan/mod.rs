@@ -1,11 +1,12 @@
 //! A bag that one relation covers: one pass over its rows, looking each up in the other inputs.
 
+use std::iter::zip;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::data::{
-    BitSet, Buffer, Chunk, Factor, Index, Queue, Relation, Result, Rows, STRIDE, SharedSink, Unary, VECTOR, Weight,
-    Weights, prefetch_ahead,
+    BitSet, Buffer, Chunk, Factor, Index, PerRow, Queue, Relation, Result, Rows, STRIDE, SharedSink, Unary, VECTOR,
+    Weight, Weights, prefetch_ahead,
 };
 use crate::eval::inputs::BagInputs;
 use crate::eval::problem::Environment;
@@ -179,7 +180,7 @@ impl<'a, W: Weight> Scan<'a, W> {
         let weights = match (existential, weighted) {
             (true, _) => Weights::Set,
             (false, false) => Weights::Multiset,
-            (false, true) => Weights::Each(Arc::new(all)),
+            (false, true) => Weights::stored(all),
         };
         Ok((if kept.len() == relation.len { relation } else { relation.gather(cx, &kept, VarSet::EMPTY)? }, weights))
     }
@@ -276,7 +277,13 @@ impl<'a, W: Weight> Scan<'a, W> {
     /// Multiplies `products` by what each of `rows` weighs in every input.
     fn weigh(&self, codes: &[&[u32]], rows: &mut Selection, products: &mut [W]) -> Result<()> {
         if let Weights::Each(each) = &self.base.weights {
-            rows.zip(each, &mut *products, |own, weight| *weight = weight.mul(own));
+            let multiply = |own, weight: &mut W| *weight = weight.mul(own);
+            match &**each {
+                PerRow::Stored(all) => rows.zip(all, &mut *products, multiply),
+                PerRow::Derived(each) => {
+                    zip(each.of(rows.rows()?), &mut *products).for_each(|(own, weight)| multiply(own, weight))
+                }
+            }
         }
         for (var, array) in &self.arrays {
             let array = &array[..];
